@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from tensorreg.runtime.memory import batches, budget
+from tensorreg.runtime.progress import track
 from tensorreg.samples.base import ChunkedSamples, Samples, ScoreBySums
 from tensorreg.samples.convert import resolve_device, sample_array, to_tensor, working_dtype
 from tensorreg.samples.loading import (
@@ -26,6 +27,7 @@ from tensorreg.samples.loading import (
 
 # Shorter runs of selected rows are gathered into a buffer: a product on each would be mostly overhead.
 _SHORTEST_RUN_BYTES = 2**21
+_READING = "Reading X"
 
 
 class RowSamples(ChunkedSamples):
@@ -64,14 +66,15 @@ class RowSamples(ChunkedSamples):
         ]
         if not is_mapped(self._array):
             return iter(blocks)
-        return zip((rows for rows, _ in blocks), one_ahead(partial(page_in, block) for _, block in blocks))
+        places = track([rows for rows, _ in blocks], _READING)
+        return zip(places, one_ahead(partial(page_in, block) for _, block in blocks))
 
     def _copies(self) -> Iterator[tuple[slice, Tensor]]:
         parts = self._split(self.n)
         shape = (max(part.stop - part.start for part in parts), *self.sample_shape)
         buffers = [Buffer(self._array, shape, self.device, self.dtype) for _ in parts[:2]]
         tasks = (buffers[index % 2].loader(self._rows[part]) for index, part in enumerate(parts))
-        return zip(parts, one_ahead(tasks))
+        return zip(track(parts, _READING), one_ahead(tasks))
 
     def _keepable(self) -> int:
         return budget()  # a pass may mean reading the disk
