@@ -2,6 +2,4 @@
 
 from tensorreg.runtime.lazy import lazy_exports
 
-__all__, __getattr__, __dir__ = lazy_exports(
-    __name__, {"glm": ["GLM"], "dwd": ["DWD"], "surf": ["SURF"], "parafac": ["PARAFAC"], "ridge": ["Ridge"]}
-)
+__all__, __getattr__, __dir__ = lazy_exports(__name__)  # the names are in __init__.pyi

@@ -1,0 +1,15 @@
+from tensorreg.datasets.bundled import load_il2 as load_il2
+from tensorreg.datasets.bundled import load_kinetic as load_kinetic
+from tensorreg.datasets.bundled import load_serology as load_serology
+from tensorreg.datasets.dataset import Dataset as Dataset
+from tensorreg.datasets.dwd_simulation import make_dwd as make_dwd
+from tensorreg.datasets.glm_simulation import make_balls as make_balls
+from tensorreg.datasets.glm_simulation import make_glm as make_glm
+from tensorreg.datasets.glm_simulation import make_shape as make_shape
+from tensorreg.datasets.parafac_simulation import SparseCPSimulation as SparseCPSimulation
+from tensorreg.datasets.parafac_simulation import make_sparse_cp as make_sparse_cp
+from tensorreg.datasets.public_files import load_amino as load_amino
+from tensorreg.datasets.public_files import load_coil20 as load_coil20
+from tensorreg.datasets.public_files import load_csa as load_csa
+from tensorreg.datasets.public_files import load_hcp as load_hcp
+from tensorreg.datasets.public_files import load_ifnb as load_ifnb

@@ -1,0 +1,5 @@
+from tensorreg.nn.dwd import DWD as DWD
+from tensorreg.nn.glm import GLM as GLM
+from tensorreg.nn.parafac import PARAFAC as PARAFAC
+from tensorreg.nn.ridge import Ridge as Ridge
+from tensorreg.nn.surf import SURF as SURF
