@@ -67,14 +67,15 @@ class ArrayLinear(nn.Module):
             raise ValueError(f"Samples must have shape {self.shape}; X has shape {tuple(X.shape)}.")
         if covariates is None and self.n_covariates:
             raise ValueError(f"This model needs its {self.n_covariates} covariate(s).")
-        coef = self.coef().reshape(self.n_outputs, *self.shape)
-        eta = X.score(coef.to(X.dtype)).T if isinstance(X, Samples) else X.flatten(1) @ coef.flatten(1).T
-        eta = eta + self.intercept
+        eta = self._scores(X) + self.intercept
         if covariates is not None:
             eta = eta + covariates @ self.covariate_coef.reshape(self.n_outputs, -1).T.to(covariates.dtype)
         if offset is not None:
             eta = eta + offset.reshape(len(eta), -1)
         return eta[:, 0] if self.n_outputs == 1 else eta
+
+    def _scores(self, X: Tensor | Samples) -> Tensor:
+        return inner_products(X, self.coef().reshape(self.n_outputs, *self.shape))
 
     def extra_repr(self) -> str:
         return ", ".join(f"{name}={value!r}" for name, value in self.config.items())
@@ -159,6 +160,11 @@ class CPLinear(ArrayLinear):
         return dense[0] if self.n_outputs == 1 else torch.stack(dense)
 
     unscaled_coef = cp_coef
+
+
+def inner_products(X: Tensor | Samples, arrays: Tensor) -> Tensor:
+    """⟨arrays[k], Xᵢ⟩, (n, k)."""
+    return X.score(arrays.to(X.dtype)).T if isinstance(X, Samples) else X.flatten(1) @ arrays.flatten(1).T
 
 
 def weighted_mean(values: Tensor, weights: Tensor | None) -> Tensor:
