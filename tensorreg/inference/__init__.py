@@ -2,14 +2,4 @@
 
 from tensorreg.runtime.lazy import lazy_exports
 
-__all__, __getattr__, __dir__ = lazy_exports(
-    __name__,
-    {
-        "likelihood_ratio": ["LikelihoodRatio", "likelihood_ratio_test"],
-        "permutation": ["PermutationResult", "permutation_test"],
-        "stability": ["StabilityResult", "stability_selection"],
-        "activation": ["activation_pattern"],
-        "resampling": ["BootstrapResult", "bootstrap"],
-        "tensorreg.models.glm.wald.result": ["GLMInference"],
-    },
-)
+__all__, __getattr__, __dir__ = lazy_exports(__name__)  # the names are in __init__.pyi

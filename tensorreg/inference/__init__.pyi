@@ -1,0 +1,10 @@
+from tensorreg.inference.activation import activation_pattern as activation_pattern
+from tensorreg.inference.likelihood_ratio import LikelihoodRatio as LikelihoodRatio
+from tensorreg.inference.likelihood_ratio import likelihood_ratio_test as likelihood_ratio_test
+from tensorreg.inference.permutation import PermutationResult as PermutationResult
+from tensorreg.inference.permutation import permutation_test as permutation_test
+from tensorreg.inference.resampling import BootstrapResult as BootstrapResult
+from tensorreg.inference.resampling import bootstrap as bootstrap
+from tensorreg.inference.stability import StabilityResult as StabilityResult
+from tensorreg.inference.stability import stability_selection as stability_selection
+from tensorreg.models.glm.wald.result import GLMInference as GLMInference
