@@ -2,13 +2,4 @@
 
 from tensorreg.runtime.lazy import lazy_exports
 
-__all__, __getattr__, __dir__ = lazy_exports(
-    __name__,
-    {
-        "weights": ["mode_weights"],
-        "maps": ["coefficient_map"],
-        "paths": ["solution_path"],
-        "selection": ["validation_curve", "penalty_grid"],
-        "predictions": ["scores_by_class", "predicted_vs_observed"],
-    },
-)
+__all__, __getattr__, __dir__ = lazy_exports(__name__)  # the names are in __init__.pyi
