@@ -1,13 +1,14 @@
 """The parts' shares, from their held-out predictions."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
-from itertools import product
+from itertools import combinations_with_replacement
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from tensorreg.models.auto.parts import Part
+from tensorreg.models.auto.parts import Part, linear_terms
 from tensorreg.models.ridge.base import Training
 from tensorreg.models.ridge.calibration import class_levels, fit_gain
 from tensorreg.models.ridge.copies import design_effect
@@ -17,12 +18,19 @@ from tensorreg.runtime.memory import batches
 from tensorreg.selection.criteria import paired_gain
 
 _STEPS = 10  # shares are multiples of 1 / this before they are averaged
+_MOST_PARTS = 6  # whose 3,003 mixtures are all weighed
 _FAVOUR = 6.0  # the log prior odds of the ridge alone against none of it: a few samples mislead easily
 _LEAST_SHARE = 0.05
 # In standard errors: what the sparse model alone must lead the ridge by, and may trail the blend by.
 _SPARSE_LEAD, _BLEND_LEAD = 1.0, 2.0
 # A signal is diffuse if the ridge explains much of y, relevance adds little, and rank 3 misses much of it.
 _EXPLAINED, _FOCUSED_LEAD, _SCREEN_RANK, _LOW_FIDELITY = 0.45, 0.5, 3, 0.75
+
+
+def shared_counts(parts: list[Part]) -> Tensor:
+    """The `counts` of a blend, which has a held-out prediction where every part has one."""
+    counts = torch.stack([part.counts for part in parts])
+    return counts.amax(0) * counts.all(0)
 
 
 @dataclass(frozen=True)
@@ -36,9 +44,9 @@ class Judge:
 
     @classmethod
     def of(cls, training: Training, parts: list[Part]) -> "Judge":
-        counts = torch.stack([part.counts for part in parts])
-        weights = training.design.weights * counts.all(0)
-        weights = weights * ((counts.amax(0) * counts.all(0)).sum() / weights.sum())
+        counts = shared_counts(parts)
+        weights = training.design.weights * (counts > 0)
+        weights = weights * (counts.sum() / weights.sum())
         targets = training.encode(training.inputs.y[None])[0]
         weights = weights / design_effect(targets[None], weights, training.inputs.groups)
         return cls(targets, weights, training.classes is not None, training.design.has_intercept)
@@ -86,32 +94,56 @@ def is_diffuse(training: Training, ridge: Part, focused: Part) -> bool:
     Where they find little it may still find much, so that is no reason to drop it.
     """
     judge, design = Judge.of(training, [ridge, focused]), training.design
+    coef = linear_terms(ridge.estimator)[0]
     without = design.fit_fixed(ridge.held_out) @ design.basis  # its part along the intercept and covariates
     left, whole = judge.losses(torch.stack([ridge.held_out, without])).sum(1).tolist()
     return (
         left < (1 - _EXPLAINED) * whole
         and judge.lead(focused.held_out, ridge.held_out) < _FOCUSED_LEAD
-        and fidelity(design, ridge.coef, summarise(design, ridge.coef, _SCREEN_RANK)) < _LOW_FIDELITY
+        and fidelity(design, coef, summarise(design, coef, _SCREEN_RANK)) < _LOW_FIDELITY
     )
+
+
+def mix(judge: Judge, parts: dict[str, Part], favour: dict[str, float]) -> dict[str, float]:
+    """The posterior mean of the shares of any number of parts. The first part's errors set the tails.
+
+    `favour` has the log prior odds of a part alone against none of it; 0 for those that it lacks.
+    """
+    etas = torch.stack([part.held_out for part in parts.values()])
+    odds = etas.new_tensor([favour.get(name, 0.0) for name in parts])
+
+    def posterior(mixtures: Tensor) -> Tensor:
+        runs = batches(len(mixtures), 8 * etas[0].nbytes)
+        mixed = (torch.tensordot(mixtures[run], etas, 1) for run in runs)
+        return torch.cat([judge.likelihood(each, etas[0]) for each in mixed]) + mixtures @ odds
+
+    alone = torch.eye(len(parts), dtype=etas.dtype, device=etas.device)
+    if len(parts) > _MOST_PARTS:
+        alone = alone[_most_useful(alone, posterior)]
+    picks = np.array(list(combinations_with_replacement(range(len(alone)), _STEPS)))
+    mixtures = alone[torch.as_tensor(picks, device=etas.device)].mean(1)
+    shares = posterior(mixtures).softmax(0) @ mixtures
+    shares = shares * (shares >= _LEAST_SHARE)
+    return dict(zip(parts, (shares / shares.sum()).tolist()))
+
+
+def _most_useful(alone: Tensor, posterior: Callable[[Tensor], Tensor]) -> Tensor:
+    """The parts that a greedy blend picks most often (Caruana et al. 2004), then the best of the others."""
+    picked = torch.zeros_like(alone[0])
+    for step in range(1, 2 * _STEPS + 1):
+        scores = posterior((picked + alone) / step)
+        picked = picked + alone.index_select(0, scores.argmax()[None])[0]
+    return (picked + scores.softmax(0) / 2).topk(_MOST_PARTS).indices
 
 
 def blend(judge: Judge, parts: dict[str, Part]) -> dict[str, float]:
-    """The posterior mean of the shares; but the sparse model alone, with its zeros, unless that is worse."""
-    etas = torch.stack([part.held_out for part in parts.values()])
-    grid = [each for each in product(range(_STEPS + 1), repeat=len(parts)) if sum(each) == _STEPS]
-    mixtures = etas.new_tensor(grid) / _STEPS
-    runs = batches(len(mixtures), 8 * etas[0].nbytes)
-    likelihood = torch.cat(
-        [judge.likelihood(torch.tensordot(mixtures[run], etas, 1), etas[0]) for run in runs]
-    )
-    favour = etas.new_tensor([_FAVOUR * (name == "ridge") for name in parts])
-    shares = (likelihood + mixtures @ favour).softmax(0) @ mixtures
-    shares = shares * (shares >= _LEAST_SHARE)
-    shares = shares / shares.sum()
+    """Auto's shares: those of `mix`, but the sparse model alone, with its zeros, unless that is worse."""
+    shares = mix(judge, parts, {"ridge": _FAVOUR})
     if "sparse" in parts:
         sparse = parts["sparse"].held_out
         leads = {name: judge.lead(sparse, part.held_out) for name, part in parts.items()}
         best = leads.get("ridge", np.inf) > _SPARSE_LEAD and leads.get("focused", 0) >= 0
-        if best and judge.lead(torch.tensordot(shares, etas, 1), sparse) < _BLEND_LEAD:
+        mixed = torch.stack([shares[name] * part.held_out for name, part in parts.items()]).sum(0)
+        if best and judge.lead(mixed, sparse) < _BLEND_LEAD:
             return {name: float(name == "sparse") for name in parts}
-    return dict(zip(parts, shares.tolist()))
+    return shares

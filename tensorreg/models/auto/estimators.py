@@ -10,9 +10,9 @@ from sklearn.exceptions import ConvergenceWarning
 
 from tensorreg.estimator.arguments import check_option, check_seed
 from tensorreg.estimator.supervised import SupervisedRegressor
-from tensorreg.models.auto.blend import Judge, blend, is_diffuse
-from tensorreg.models.auto.parts import Folds, Part, ridge_parts, sparse_part
-from tensorreg.models.ridge.base import DenseClassifier, DenseModel, Training
+from tensorreg.models.auto.blend import Judge, blend, is_diffuse, shared_counts
+from tensorreg.models.auto.parts import Folds, Part, linear_terms, ridge_parts, sparse_part
+from tensorreg.models.ridge.base import DenseClassifier, DenseModel, HeldOut, Training
 from tensorreg.models.ridge.iterative import exact_limit
 from tensorreg.models.ridge.summary import Factors
 from tensorreg.nn.glm import GLM
@@ -39,17 +39,18 @@ class BaseAuto(DenseModel):
         judge = Judge.of(training, list(parts.values()))
         shares = blend(judge, parts)
         used = {name: part for name, part in parts.items() if shares[name] > 0}
-        coef, fixed, held_out = (
-            torch.stack([shares[name] * getattr(part, field) for name, part in used.items()]).sum(0)
-            for field in ("coef", "fixed", "held_out")
+        terms = {name: (*linear_terms(part.estimator), part.held_out) for name, part in used.items()}
+        coef, fixed, eta = (
+            torch.stack([shares[name] * own[place] for name, own in terms.items()]).sum(0)
+            for place in range(3)
         )
         if len(used) > 1:
-            gain, levels = judge.recalibration(held_out)
-            coef, fixed = gain * coef, gain * fixed
+            gain, levels = judge.recalibration(eta)
+            coef, fixed, eta = gain * coef, gain * fixed, gain * eta + levels[:, None]
             fixed[:, 0] += levels
-        self._keep_dense(
-            training, training.design.symmetrised(coef), fixed, self._own_summary(training, used)
-        )
+        held_out = HeldOut.of(training, eta, shared_counts(list(used.values())))
+        coef = training.design.symmetrised(coef)
+        self._keep_dense(training, coef, fixed, held_out, self._own_summary(training, used))
         self.blend_ = {name: shares.get(name, 0.0) for name in names}
         self.estimators_ = {name: part.estimator for name, part in parts.items()}
         self.priors_ = parts["ridge"].estimator.priors_ if "ridge" in parts else None
@@ -85,6 +86,9 @@ class BaseAuto(DenseModel):
             warnings.warn(f"{message} It is left out.", stacklevel=4)
         elif "sparse" in names and not dropped:
             parts["sparse"] = sparse_part(training, shared, folds)
+        if isinstance(self, DenseClassifier):  # `training` has them in its weights, but a refit needs them
+            for part in parts.values():
+                part.estimator.class_weight = self.class_weight
         return parts
 
 

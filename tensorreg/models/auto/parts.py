@@ -12,7 +12,7 @@ from torch import Tensor
 from tensorreg.estimator.outputs import to_numpy
 from tensorreg.estimator.supervised import SupervisedModel
 from tensorreg.models.glm.tuning import TensorGLMCV, TensorLogisticRegressionCV, tune
-from tensorreg.models.ridge.base import Training
+from tensorreg.models.ridge.base import DenseModel, Training
 from tensorreg.models.ridge.copies import originals
 from tensorreg.models.ridge.estimators import TensorRidge, TensorRidgeClassifier
 from tensorreg.selection.folds import fold_weights
@@ -21,13 +21,26 @@ from tensorreg.selection.grids import GridEdgeWarning
 
 @dataclass(frozen=True)
 class Part:
-    """A fitted linear model, on the scale of the response or of log odds."""
+    """A fitted predictor, and its predictions of the response or of log odds for samples it did not see."""
 
-    estimator: SupervisedModel
-    coef: Tensor  # (outputs, *shape)
-    fixed: Tensor  # (outputs, 1 + covariates)
+    estimator: Any
     held_out: Tensor  # (outputs, n)
     counts: Tensor  # (n,): the independent observations behind each of those; 0 where there is none
+
+    @classmethod
+    def of(cls, model: DenseModel) -> "Part":
+        """A ridge or an auto model that has just been fitted."""
+        own, device = model._held_out, model.module_.intercept.device
+        return cls(model, torch.as_tensor(own.eta, device=device), torch.as_tensor(own.counts, device=device))
+
+
+def linear_terms(model: SupervisedModel) -> tuple[Tensor, Tensor]:
+    """The coefficient (outputs, *shape), and the intercept and covariate ones (outputs, 1 + covariates)."""
+    module = model.module_
+    with torch.no_grad():
+        coef = module.coef().detach().reshape(module.n_outputs, *module.shape)
+        fixed = torch.cat([module.intercept.view(-1, 1), module.covariate_coef.view(len(coef), -1)], 1)
+    return coef, fixed.double()
 
 
 @dataclass(frozen=True)
@@ -69,9 +82,8 @@ def ridge_parts(training: Training, shared: dict[str, Any], names: list[str]) ->
     parts, searched = dict[str, Part](), None
     for name in (name for name in ("ridge", "focused") if name in names):
         estimator = kind(relevance=name == "focused", **shared)
-        models = estimator._fit(training, searched)
-        searched = models.fit
-        parts[name] = Part(estimator, models.coef[0], models.fixed[0], models.held_out[0], searched.counts)
+        searched = estimator._fit(training, searched).fit
+        parts[name] = Part.of(estimator)
     return parts
 
 
@@ -84,9 +96,5 @@ def sparse_part(training: Training, shared: dict[str, Any], folds: Folds) -> Par
         warnings.simplefilter("ignore", GridEdgeWarning)
         warnings.simplefilter("ignore", ConvergenceWarning)
         eta = tune(estimator, inputs).best["eta"]
-    module = estimator.module_
     estimator.cv = len(folds.train)  # the splits number the distinct samples, which means nothing to a clone
-    with torch.no_grad():
-        coef = module.coef().reshape(module.n_outputs, *module.shape)
-        fixed = torch.cat([module.intercept.view(-1, 1), module.covariate_coef.view(len(coef), -1)], 1)
-    return Part(estimator, coef, fixed.double(), *folds.held_out(eta))
+    return Part(estimator, *folds.held_out(eta))

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from tensorreg.estimator.arguments import check_flags, check_integer
 from tensorreg.estimator.inputs import Inputs, apply_class_weight, encode_labels
-from tensorreg.estimator.outputs import like_input
+from tensorreg.estimator.outputs import like_input, to_numpy
 from tensorreg.estimator.supervised import SupervisedClassifier, SupervisedModel
 from tensorreg.models.ridge.copies import distinct
 from tensorreg.models.ridge.design import Design
@@ -34,12 +34,26 @@ class Training:
         return self.design.weights.new_tensor(rows if self.classes is None else rows == self.classes[:, None])
 
 
+@dataclass(frozen=True)
+class HeldOut:
+    """What a fitted model predicts for each distinct training sample without having seen it, or its group."""
+
+    eta: np.ndarray  # (outputs, n): the response, or log odds
+    counts: np.ndarray  # (n,): the independent observations behind each of those; 0 where there is none
+    rows: np.ndarray  # (n,): where the given X has those samples
+
+    @classmethod
+    def of(cls, training: Training, eta: Tensor, counts: Tensor) -> Self:
+        return cls(to_numpy(eta), to_numpy(counts), training.rows)
+
+
 class DenseModel(SupervisedModel):
     """`coef_` makes the predictions, and `weights_` and `factors_` summarise it."""
 
     __metadata_request__fit: ClassVar = {"groups": True}
 
     summary_rank: int
+    _held_out: HeldOut  # not stored by `save`
 
     def fit(
         self, X: Any, y: Any, covariates: Any = None, sample_weight: Any = None, groups: Any = None
@@ -74,13 +88,19 @@ class DenseModel(SupervisedModel):
         return replace(inputs, y=inputs.y.astype(np.float64)), None
 
     def _keep_dense(
-        self, training: Training, coef: Tensor, fixed: Tensor, summaries: list[Factors] | None = None
+        self,
+        training: Training,
+        coef: Tensor,
+        fixed: Tensor,
+        held_out: HeldOut,
+        summaries: list[Factors] | None = None,
     ) -> None:
         """Keep what `Ridge.from_coef` takes, and summarise them unless that is done."""
         if not (coef.isfinite().all() and fixed.isfinite().all()):
             raise ValueError(f"The data overflow {coef.dtype}. Rescale them, or pass float64.")
         summaries = summaries or summarise(training.design, coef, self.summary_rank)
         self._keep(Ridge.from_coef(coef, fixed), training.inputs, summaries)
+        self._held_out = held_out
         self.summary_fidelity_ = fidelity(training.design, coef, summaries)
         if training.classes is not None:
             self.classes_ = training.classes

@@ -13,7 +13,7 @@ from torch import Tensor
 from tensorreg.estimator.arguments import check_flags, check_number, check_option, check_seed
 from tensorreg.estimator.outputs import to_numpy
 from tensorreg.estimator.supervised import SupervisedRegressor
-from tensorreg.models.ridge.base import DenseClassifier, DenseModel, Training
+from tensorreg.models.ridge.base import DenseClassifier, DenseModel, HeldOut, Training
 from tensorreg.models.ridge.calibration import calibrate
 from tensorreg.models.ridge.copies import design_effect, first_copies, observations
 from tensorreg.models.ridge.iterative import exact_limit, fit_iteratively
@@ -57,8 +57,9 @@ class BaseRidge(DenseModel):
 
     def _fit(self, training: Training, searched: RidgeFit | None = None) -> RidgeModels:
         models = self._solve(training, training.inputs.y[None], searched)
-        self._keep_dense(training, models.coef[0], models.fixed[0])
         fit, space = models.fit, models.space
+        held_out = HeldOut.of(training, models.held_out[0], fit.counts)
+        self._keep_dense(training, models.coef[0], models.fixed[0], held_out)
         rows: list[Row] = [
             {
                 "priors": "; ".join(prior.words for prior in space.priors(trial.choice)),
