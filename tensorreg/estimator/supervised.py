@@ -40,6 +40,9 @@ class SupervisedModel(TensorEstimator):
     __metadata_request__predict: ClassVar = {"covariates": True}
     __metadata_request__score: ClassVar = {"covariates": True}
 
+    _shards = True
+    _refits_together = False  # whether `_refit` fits many rows of sample weights in one pass over X
+
     fit_intercept: bool
     standardize: Any
     missing: str
@@ -61,6 +64,14 @@ class SupervisedModel(TensorEstimator):
         tags = super().__sklearn_tags__()
         tags.input_tags.allow_nan = self.missing == "impute"
         return tags
+
+    def _sparse_stand_in(self) -> "SupervisedModel | None":
+        """This model if it has a penalty that selects, else the nearest that has; None if none is near."""
+        return None
+
+    def _pinned(self) -> dict[str, object]:
+        """The arguments by which a clone keeps this fit's penalty, where `_refit` cannot."""
+        return {}
 
     def _check_arguments(self) -> None:
         """Check the arguments of an iterative model. One that has others checks those instead."""

@@ -13,9 +13,6 @@ from torch import Tensor
 
 from tensorreg.estimator.inputs import Inputs
 from tensorreg.estimator.supervised import SupervisedModel
-from tensorreg.models.dwd.base import BaseDWD
-from tensorreg.models.glm.base import BaseGLM, NumericGLM
-from tensorreg.models.surf.estimators import SURFRegressor
 from tensorreg.runtime.memory import batches
 
 Refit = tuple[list[list[Tensor]], bool]  # each output's factors, and whether the fit converged
@@ -55,7 +52,7 @@ class Refitter:
         """y, if it holds classes."""
         model, y = self.model, self.inputs.y
         if not is_classifier(model):
-            binomial = isinstance(model, NumericGLM) and model.family == "binomial"
+            binomial = getattr(model, "family", None) == "binomial"
             return y if binomial and np.isin(y, (0, 1)).all() else None
         if not np.array_equal(np.unique(y), model.classes_):
             raise ValueError(
@@ -77,8 +74,7 @@ class Refitter:
     @property
     def batched(self) -> bool:
         """Models of the block solver fit many rows of weights in one pass over X."""
-        firth = isinstance(self.model, BaseGLM) and self.model.firth
-        return isinstance(self.model, BaseGLM | BaseDWD) and not (self.retune or firth)
+        return self.model._refits_together and not self.retune
 
     def runs(self, count: int, largest: int) -> list[slice]:
         """Batches of at most `largest` refits, within the memory budget."""
@@ -106,10 +102,9 @@ class Refitter:
 
     def _alone(self, weights: Tensor) -> Refit:
         model, inputs = clone(self.model).set_params(verbose=False), self.inputs
-        if not self.retune and isinstance(model, SURFRegressor):
-            model.set_params(l1=self.model.l1_)
-        # The others' smooth priors need the labels of X.
-        X = inputs.samples if isinstance(model, BaseGLM | BaseDWD | SURFRegressor) else self.X
+        model.set_params(**{} if self.retune else self.model._pinned())
+        # Smooth priors need the labels of X. The other models keep the filling of the whole fit.
+        X = self.X if hasattr(self.model, "priors_") else inputs.samples
         with warnings.catch_warnings(action="ignore"):  # the fit to all samples has said it
             model.fit(
                 X, inputs.y, inputs.covariates, weights, **fit_options(model, inputs.groups, inputs.offset)

@@ -9,9 +9,10 @@ import torch
 from sklearn.exceptions import ConvergenceWarning
 
 from tensorreg.estimator.arguments import check_option, check_seed
-from tensorreg.estimator.supervised import SupervisedRegressor
+from tensorreg.estimator.supervised import SupervisedModel, SupervisedRegressor
 from tensorreg.models.auto.blend import Judge, blend, is_diffuse, shared_counts
 from tensorreg.models.auto.parts import Folds, Part, linear_terms, ridge_parts, sparse_part
+from tensorreg.models.glm.tuning import TensorGLMCV, TensorLogisticRegressionCV
 from tensorreg.models.ridge.base import DenseClassifier, DenseModel, HeldOut, Training
 from tensorreg.models.ridge.iterative import exact_limit
 from tensorreg.models.ridge.summary import Factors
@@ -21,8 +22,19 @@ CANDIDATES = ("ridge", "focused", "sparse")
 
 
 class BaseAuto(DenseModel):
+    _title = "Combined tensor model"
+    _method = "a linear model that blends structured ridges and a sparse low-rank GLM (Zhou, Li and Zhu 2013)"
+
     candidates: Any
     cv: Any
+
+    def _for_numbers(self) -> "BaseAuto":
+        return self._twin(AutoTensorRegressor)
+
+    def _sparse_stand_in(self) -> SupervisedModel | None:
+        part = self.estimators_.get("sparse") if self.__sklearn_is_fitted__() else None
+        kind = TensorLogisticRegressionCV if isinstance(self, DenseClassifier) else TensorGLMCV
+        return self._twin(kind, l1_ratio=1.0) if part is None else part._sparse_stand_in()
 
     def _names(self) -> list[str]:
         given = self.candidates

@@ -1,6 +1,7 @@
 """What a fitted DWD model does, tuned or not: keep its module, and fit again to resamples."""
 
 import warnings
+from importlib import import_module
 from typing import Any
 
 import torch
@@ -20,8 +21,19 @@ from tensorreg.selection.folds import separated
 
 
 class BaseDWD(SupervisedClassifier):
+    _title = "Multiway sparse DWD"
+    _method = "multiway sparse distance weighted discrimination (Guo et al. 2023)"
+    _refits_together = True
+
     class_weight: Any
     module_: DWD
+
+    def _sparse_stand_in(self) -> "BaseDWD":
+        options = self.get_params(deep=False)
+        if options.get("l1") != 0:
+            return self
+        tuned = import_module("tensorreg.models.dwd.tuning").MultiwayDWDCV  # which builds on this module
+        return self._twin(tuned, ranks=[options["rank"]], l2s=[options["l2"]])
 
     def _fitted_penalties(self) -> tuple[float, float]:
         """l1 and l2."""

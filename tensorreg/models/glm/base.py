@@ -1,9 +1,12 @@
 """What a fitted GLM does, tuned or not: keep its module, and predict numbers or labels."""
 
 import warnings
+from importlib import import_module
 from typing import TYPE_CHECKING, Any, ClassVar
 
+import numpy as np
 import torch
+from sklearn.base import clone, is_classifier
 from sklearn.exceptions import ConvergenceWarning
 from sklearn.metrics import accuracy_score
 from torch import Tensor
@@ -24,16 +27,43 @@ from tensorreg.objectives.families import make_family
 if TYPE_CHECKING:
     from tensorreg.models.glm.wald.result import GLMInference
 
+_LOW_RANK = "whose coefficient array has a low CP rank (Zhou, Li and Zhu 2013)"
+
 
 class BaseGLM(SupervisedModel):
     __metadata_request__fit: ClassVar = {"offset": True}
     __metadata_request__predict: ClassVar = {"offset": True}
     __metadata_request__score: ClassVar = {"offset": True}
 
+    _title = "Tensor GLM"
+    _method = f"a generalised linear model {_LOW_RANK}"
+
     penalty: str
     penalty_shape: float | None
     firth = False
     module_: GLM
+
+    @property
+    def _refits_together(self) -> bool:  # type: ignore[override]
+        return not self.firth
+
+    def _sparse_stand_in(self) -> SupervisedModel | None:
+        tuning = import_module("tensorreg.models.glm.tuning")  # which builds on this module
+        options = self.get_params(deep=False)
+        if options.get("alpha") == 0:
+            kind = tuning.TensorLogisticRegressionCV if is_classifier(self) else tuning.TensorGLMCV
+            lasso = {"penalty": "elasticnet", "penalty_shape": None, "l1_ratio": 1.0}
+            return self._twin(kind, ranks=[options["rank"]], **lasso)
+        given = options["l1_ratio"]
+        ratios = [1.0] if isinstance(given, str) else [each for each in np.ravel(given).tolist() if each]
+        if (self.penalty == "power" and (self.penalty_shape or 1) > 1) or (
+            self.penalty == "elasticnet" and not ratios
+        ):
+            return None
+        # A search that may fall back on ridge is held to the lasso.
+        fitted = self.__sklearn_is_fitted__()
+        may_be_ridge = self._fitted_penalty()[1] == 0 if fitted else np.ndim(given) or given == "auto"
+        return clone(self).set_params(l1_ratio=ratios) if may_be_ridge else self
 
     def _read_response(self, inputs: Inputs, offset: Any) -> Response:
         raise NotImplementedError
@@ -125,6 +155,9 @@ class LabelGLM(BaseGLM, SupervisedClassifier):
     __metadata_request__decision_function: ClassVar = {"offset": True}
     __metadata_request__predict_proba: ClassVar = {"covariates": True, "offset": True}
     __metadata_request__predict_log_proba: ClassVar = {"covariates": True, "offset": True}
+
+    _title = "Tensor logistic regression"
+    _method = f"a logistic regression {_LOW_RANK}"
 
     link: str
     class_weight: Any

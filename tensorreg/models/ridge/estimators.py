@@ -40,10 +40,16 @@ class RidgeModels:
 
 
 class BaseRidge(DenseModel):
+    _title = "Structured ridge"
+    _method = "a ridge model whose prior covariance is a Kronecker product with a factor for each mode"
+
     priors: Any
     alpha: float | str
     relevance: bool
     class_weight: Any = None
+
+    def _for_numbers(self) -> "BaseRidge":
+        return self._twin(TensorRidge)
 
     def _check_arguments(self) -> None:
         super()._check_arguments()

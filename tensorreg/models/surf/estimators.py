@@ -157,6 +157,17 @@ class SURFRegressor(SupervisedRegressor):
         self._warn()
         return self
 
+    _title = "SURF regression"
+    _method = "a sum of sparse unit-rank regressions (SURF; He et al. 2018)"
+    _tuned = ("rank", "l1")  # its l2 is set, and not searched
+    _shards = False
+
+    def _sparse_stand_in(self) -> Self:
+        return self
+
+    def _pinned(self) -> dict[str, object]:
+        return {"l1": self.l1_}
+
     def _settings(self) -> Settings:
         l1, max_rank = _check_l1(self.l1), check_integer("max_rank", self.max_rank)
         return _settings(
