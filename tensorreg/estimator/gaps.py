@@ -31,9 +31,11 @@ def nonfinite_error(
     return ValueError(f"{name} contains {kind} at position ({', '.join(map(str, position))}); {advice}.")
 
 
-def learn_gaps(samples: Samples, weights: Tensor, response: np.ndarray | None) -> tuple[Samples, Gaps]:
+def learn_gaps(
+    samples: Samples, weights: Tensor, response: np.ndarray | None, complete: bool
+) -> tuple[Samples, Gaps]:
     """Finite training samples. Gaps are filled given a `response` to validate the fill on, else refused."""
-    excluded, share, complete = None, 0.0, samples.first_nonfinite() is None
+    excluded, share = None, 0.0
     if not complete:
         used = (weights > 0).to(weights.dtype)
         counts = to_numpy(_presence(samples).weighted_sum(used[None])[0]).astype(np.float64)
@@ -55,9 +57,7 @@ def learn_gaps(samples: Samples, weights: Tensor, response: np.ndarray | None) -
 
 
 def close_gaps(samples: Samples, gaps: Gaps) -> Samples:
-    """New samples, made finite as the training samples were."""
-    if samples.first_nonfinite() is None:
-        return samples
+    """New samples that have gaps, made finite as the training samples were."""
     return _filled(_without(samples, gaps.excluded), gaps, True)
 
 

@@ -2,7 +2,7 @@
 
 import warnings
 from dataclasses import dataclass, field, replace
-from typing import Any
+from typing import Any, Protocol
 
 import numpy as np
 import torch
@@ -11,11 +11,29 @@ from sklearn.utils.class_weight import compute_class_weight
 from sklearn.utils.multiclass import check_classification_targets
 from torch import Tensor
 
-from tensorreg.estimator.gaps import Gaps, learn_gaps, nonfinite_error
+from tensorreg.estimator.checks.ranges import (
+    Naming,
+    Ranges,
+    check_samples,
+    check_target,
+    entries_to_watch,
+    learn_ranges,
+    sample_ids,
+)
+from tensorreg.estimator.gaps import Gaps, close_gaps, learn_gaps, nonfinite_error
+from tensorreg.estimator.imputer import Imputer
 from tensorreg.estimator.labels import bare, read_mode_labels, read_space
 from tensorreg.estimator.matching import match_columns, match_samples, read_column_names, samples_first
 from tensorreg.estimator.outputs import to_numpy
 from tensorreg.samples import Samples, as_samples, resolve_device, to_tensor
+from tensorreg.samples.precision import (
+    conditioned,
+    in_double,
+    needs_double,
+)
+from tensorreg.samples.survey import Survey, survey
+
+_MOST_CLASSES = 1000
 
 
 @dataclass(frozen=True)
@@ -33,9 +51,20 @@ class Inputs:
     covariate_names: np.ndarray | None = None
     space: dict[str, Any] | None = None
     gaps: Gaps = field(default_factory=Gaps)
+    ranges: Ranges | None = None
 
     def numeric_y(self) -> Tensor:
         return read_column(self.y, "y", self.samples)
+
+
+class Fitted(Protocol):
+    """What new samples are checked against."""
+
+    coef_: np.ndarray
+    covariate_names_: np.ndarray | None
+    excluded_: np.ndarray | None
+    imputer_: Imputer | None
+    ranges_: Ranges | None
 
 
 def read_inputs(
@@ -57,10 +86,19 @@ def read_inputs(
         X, y=y, covariates=covariates, sample_weight=sample_weight, groups=groups, offset=offset
     )
     inputs = read_columns(samples, **given)
+    if classes:
+        _check_class_count(inputs.y)
+    numeric = inputs.y if not classes and inputs.y.dtype.kind in "fiu" else None
+    entries = entries_to_watch(samples.n, samples.sample_size)
+    seen = survey(samples, entries)
+    ranges = _learn_ranges(inputs, seen, entries, numeric, sample_ids(X, *given.values()))
+    samples = conditioned(samples, seen, covariates=to_numpy(inputs.covariates), y=numeric)
+    if samples.dtype != inputs.samples.dtype:
+        inputs = read_columns(samples, **given | {"y": inputs.y})
     response = None
     if impute:
         response = _indicators(inputs.y) if classes else to_numpy(inputs.numeric_y()).astype(np.float64)
-    samples, gaps = learn_gaps(samples, inputs.weights, response)
+    samples, gaps = learn_gaps(samples, inputs.weights, response, seen.complete)
     names, labels = read_mode_labels(X, len(samples.sample_shape))
     offset = (
         match_classes(inputs.offset, np.unique(inputs.y)) if classes and offset is not None else inputs.offset
@@ -73,7 +111,52 @@ def read_inputs(
         mode_labels=labels,
         space=read_space(X),
         gaps=gaps,
+        ranges=ranges,
     )
+
+
+def check_new(
+    samples: Samples, table: Tensor, fit: Fitted, ids: np.ndarray | None, trained_on: bool
+) -> tuple[Samples, Tensor]:
+    """New samples and covariates, ready to be scored. Samples that the model was `trained_on` are prepared as
+    they were in the fit; others are held against its ranges.
+    """
+    ranges, covariates = None if trained_on else fit.ranges_, to_numpy(table)
+    chosen = np.zeros(0, np.int64) if ranges is None else ranges.entries
+    seen = survey(samples, entries_to_watch(samples.n, samples.sample_size, chosen))
+    if ranges is not None:
+        check_samples(ranges, seen, covariates, Naming(ids, samples.sample_shape, fit.covariate_names_))
+    if trained_on:
+        samples = conditioned(samples, seen, covariates=covariates)
+    elif samples.dtype == torch.float32 and fit.coef_.dtype == np.float64 and needs_double(seen.by_entry):
+        samples = in_double(samples)
+    if not seen.complete:
+        samples = close_gaps(samples, Gaps(fit.excluded_, fit.imputer_))
+    return samples, table.to(samples.dtype)
+
+
+def _learn_ranges(
+    inputs: Inputs, seen: Survey, entries: np.ndarray, y: np.ndarray | None, ids: np.ndarray | None
+) -> Ranges | None:
+    """The training samples' ranges, with a warning for those outside them. Weight 0 hides a sample."""
+    covariates, used = to_numpy(inputs.covariates), to_numpy(inputs.weights) > 0
+    naming = Naming(ids, inputs.samples.sample_shape, inputs.covariate_names)
+    ranges = learn_ranges(seen, entries, covariates, used)
+    if ranges is not None:
+        check_samples(ranges, seen, covariates, naming, used)
+    if y is not None:
+        check_target(y, naming, used)
+    return ranges
+
+
+def _check_class_count(y: np.ndarray) -> None:
+    check_classification_targets(y)
+    if (count := len(np.unique(y))) > _MOST_CLASSES:
+        raise ValueError(
+            f"y has {count:,} classes among {len(y):,} samples, and a classifier takes at most "
+            f"{_MOST_CLASSES:,}, as it fits an array for each. If y is a quantity, use a regressor; "
+            "if it holds ids, pass it as groups. Otherwise merge classes."
+        )
 
 
 def read_columns(
@@ -97,7 +180,6 @@ def match_classes(offset: Any, classes: np.ndarray) -> Any:
 
 
 def _indicators(y: np.ndarray) -> np.ndarray:
-    check_classification_targets(y)
     classes, codes = np.unique(y, return_inverse=True)
     return np.eye(len(classes))[codes]
 

@@ -14,10 +14,12 @@ from torch import Tensor
 from tensorreg.algebra import normal_form
 from tensorreg.estimator.arguments import check_flags, check_integer, check_number, check_option
 from tensorreg.estimator.base import TensorEstimator
-from tensorreg.estimator.gaps import Gaps, close_gaps
+from tensorreg.estimator.checks.ranges import Ranges, sample_ids
+from tensorreg.estimator.gaps import Gaps
 from tensorreg.estimator.imputer import Imputer
 from tensorreg.estimator.inputs import (
     Inputs,
+    check_new,
     match_classes,
     read_column,
     read_columns,
@@ -52,6 +54,7 @@ class SupervisedModel(TensorEstimator):
     random_state: Any
     verbose: bool | int
     module_: ArrayLinear
+    coef_: np.ndarray
 
     # Models of the first release lack these.
     covariate_names_: np.ndarray | None = None
@@ -59,6 +62,7 @@ class SupervisedModel(TensorEstimator):
     excluded_: np.ndarray | None = None
     imputer_: Imputer | None = None
     filled_share_: float = 0.0
+    ranges_: Ranges | None = None
 
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()
@@ -109,7 +113,7 @@ class SupervisedModel(TensorEstimator):
             module.scale = kept if module.scale is None else module.scale * kept
         self.module_ = module
         self.excluded_, self.imputer_, self.filled_share_ = gaps.excluded, gaps.imputer, gaps.filled_share
-        self.covariate_names_, self.space_ = inputs.covariate_names, inputs.space
+        self.covariate_names_, self.space_, self.ranges_ = inputs.covariate_names, inputs.space, inputs.ranges
         self.n_features_in_ = module.shape[0]  # scikit-learn's meaning: X.shape[1]
         self.mode_names_, self.mode_labels_ = inputs.mode_names, inputs.mode_labels
         with torch.no_grad():
@@ -129,7 +133,7 @@ class SupervisedModel(TensorEstimator):
         self.weights_, self.factors_ = weights[order], [factor[:, order] for factor in factors]
         self.rank_ = max(ranks)
 
-    def _read_new(self, X: Any, covariates: Any) -> tuple[Samples, Tensor]:
+    def _read_new(self, X: Any, covariates: Any, trained_on: bool = False) -> tuple[Samples, Tensor]:
         """Samples and covariates, matched to the fit and to each other, on the module's device."""
         X = self._aligned(X)
         covariates = match_samples(X, covariates=covariates)["covariates"]
@@ -149,7 +153,7 @@ class SupervisedModel(TensorEstimator):
             raise ValueError(
                 f"{name} was fitted with {module.n_covariates} covariates; got {table.shape[1]}."
             )
-        return close_gaps(samples, Gaps(self.excluded_, self.imputer_)), table
+        return check_new(samples, table, self, sample_ids(X, covariates), trained_on)
 
     def _aligned(self, X: Any) -> Any:
         check_is_fitted(self)
@@ -175,7 +179,7 @@ class SupervisedModel(TensorEstimator):
         given = self._matched(
             X, y=y, covariates=covariates, sample_weight=sample_weight, groups=groups, offset=offset
         )
-        samples, table = self._read_new(X, given["covariates"])
+        samples, table = self._read_new(X, given["covariates"], trained_on=True)
         return replace(
             read_columns(samples, **given | {"covariates": table}),
             mode_names=self.mode_names_,

@@ -11,6 +11,7 @@ from __future__ import annotations
 
 import inspect
 import time
+import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from contextvars import ContextVar
@@ -36,6 +37,8 @@ State = dict[str, Any]  # tensors, numbers, strings and None, in lists and dicts
 
 # Marks the problems that were stored since arguments got defaults relative to the data.
 _DEFAULTS = "the version of the defaults"
+# Marks those stored since X is prepared as today. The checksums are of the prepared X.
+_PREPARATION = "the version of the preparation of X"
 
 
 @dataclass
@@ -166,6 +169,13 @@ def identify(estimator: Any = None, **data: Any) -> None:
     own = parent._child("problem")._key
     stored = store.states.get(own, {})
     changed = [name for name in differences(stored, problem) if name not in store.earlier]
+    if changed == ["X"] and _PREPARATION not in stored and getattr(data["X"], "prepared", False):
+        warnings.warn(
+            f"{store.path} was written by a release that filled or rounded this X in another way, "
+            "so this fit starts afresh.",
+            stacklevel=4,
+        )
+        changed, stored, store.states = [], {}, {}
     if changed or any(other.startswith(key) and other != own for other in store.states):
         raise ValueError(
             f"{store.path} was written for other data or settings ({', '.join(changed) or 'another fit'}). "
@@ -176,7 +186,7 @@ def identify(estimator: Any = None, **data: Any) -> None:
 
 
 def _describe_problem(estimator: Any, data: dict[str, Any]) -> dict[str, str]:
-    parts = {**data, _DEFAULTS: 2}
+    parts = {**data, _DEFAULTS: 2, _PREPARATION: 1}
     if estimator is not None:
         parts |= {"the estimator": type(estimator).__name__, **estimator.get_params(deep=False)}
         if parts.get("warm_start"):

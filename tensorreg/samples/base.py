@@ -93,6 +93,7 @@ class Samples(Products):
     """X as a solver sees it: its products, and the means to read, check and choose among the samples."""
 
     sharded: ClassVar[bool] = False  # if so, every product is a collective that all processes must call
+    prepared = False  # whether the values are no longer those given: gaps filled, or rounding removed
 
     @abstractmethod
     def read_slice(self, mode: int, index: int) -> Tensor:
@@ -200,8 +201,12 @@ class ChunkedSamples(Samples):
         return None
 
     def _checksums(self) -> np.ndarray:
-        sums = [zlib.crc32(row.cpu().numpy()) for _, block in self.chunks() for row in block]
-        return np.array(sums, dtype=np.int64)
+        runs = (
+            block[run].cpu().numpy()  # many samples to a transfer, since each one waits for the device
+            for _, block in self.chunks()
+            for run in batches(len(block), self.sample_size * self.dtype.itemsize, budget() // 4)
+        )
+        return np.array([zlib.crc32(row) for run in runs for row in run], dtype=np.int64)
 
 
 def fits(samples: Samples) -> bool:
@@ -220,7 +225,7 @@ def add_deviations(totals: Tensor, matrix: Tensor, weights: Tensor, centres: Ten
     scratch = matrix.new_empty(min(room, matrix.numel()))
     by_rows = matrix.is_contiguous()
     height, width = (matrix if by_rows else matrix.T).shape
-    for first, second in _tiles(height, width, room):
+    for first, second in tiles(height, width, room):
         rows, columns = (first, second) if by_rows else (second, first)
         tile = matrix[rows, columns]
         squares = scratch[: tile.numel()]
@@ -229,7 +234,7 @@ def add_deviations(totals: Tensor, matrix: Tensor, weights: Tensor, centres: Ten
             total.addmv_(torch.sub(tile, mean, out=squares).square_().T, share)
 
 
-def _tiles(height: int, width: int, room: int) -> Iterator[tuple[slice, slice]]:
+def tiles(height: int, width: int, room: int) -> Iterator[tuple[slice, slice]]:
     """Cover a matrix with tiles of at most `room` entries, tall enough that summing their rows pays."""
     if height:
         columns = batches(width, min(height, _TILE_ROWS), room)

@@ -9,6 +9,7 @@ from tensorreg.runtime import distributed
 from tensorreg.runtime.memory import budget, spare_memory
 from tensorreg.samples.base import Samples, fits
 from tensorreg.samples.convert import resolve_device, sample_array, to_tensor, working_dtype
+from tensorreg.samples.lazy import LazyArray
 from tensorreg.samples.loading import is_mapped, is_ready, is_transposed
 from tensorreg.samples.resident import ResidentSamples
 from tensorreg.samples.sharded import NoSamples, ShardedSamples, require_group
@@ -23,14 +24,17 @@ def as_samples(
 ) -> Samples:
     """Hold `X`, of shape (n, p_1, …, p_D), for computing on `device`. `Samples` pass through.
 
-    It is streamed if it is a large file, or if it would need a copy that is not affordable. With `once`, as
-    for a prediction, it is read too seldom for a reordered copy to pay.
+    It is streamed if it is a large file or lazy array, or if it would need a copy that is not affordable.
+    With `once`, as for a prediction, it is read too seldom for a reordered copy to pay.
     """
     if isinstance(X, Samples):
         return X
     array, device = sample_array(X), resolve_device(device, X)
     dtype = dtype or working_dtype(array)
     size = array.nbytes // array.itemsize * dtype.itemsize
+    if isinstance(array, LazyArray):
+        streamed = StreamedSamples(array, device, dtype)
+        return streamed.load() if fits(streamed) else streamed
     if once and size > _CHEAP_TRANSPOSE_BYTES and memory_order(array):
         return StreamedSamples(array, device, dtype)
     in_place = is_ready(array, device, dtype) and not is_mapped(array)
@@ -64,4 +68,6 @@ def shard(
     start, stop = (len(array) * (distributed.rank() + edge) // distributed.world_size() for edge in (0, 1))
     if start == stop:
         return ShardedSamples(NoSamples(StreamedSamples(array, device, dtype)))
+    if isinstance(array, LazyArray):
+        return ShardedSamples(StreamedSamples(array, device, dtype).select(slice(start, stop)))
     return ShardedSamples(as_samples(array[start:stop], device, dtype))

@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from tensorreg.samples.base import Samples
+from tensorreg.samples.lazy import LazyArray, is_lazy
 
 
 def resolve_device(device: str | torch.device | None, X: Any = None) -> torch.device:
@@ -67,7 +68,7 @@ def as_array(X: Any, name: str = "X") -> np.ndarray | Tensor:
     return array
 
 
-def working_dtype(array: np.ndarray | Tensor) -> torch.dtype:
+def working_dtype(array: np.ndarray | Tensor | LazyArray) -> torch.dtype:
     """float32 for floats of up to 32 bits, else float64."""
     floating = array.is_floating_point() if isinstance(array, Tensor) else array.dtype.kind == "f"
     narrow = floating and array.dtype.itemsize <= 4
@@ -97,9 +98,9 @@ def share_memory(array: np.ndarray) -> Tensor:
     return torch.from_numpy(array)
 
 
-def sample_array(X: Any) -> np.ndarray | Tensor:
-    """`as_array` for a stack of samples, (n, p_1, …, p_D)."""
-    array = as_array(X)
+def sample_array(X: Any) -> np.ndarray | Tensor | LazyArray:
+    """`as_array` for a stack of samples, (n, p_1, …, p_D). One that is read by slices is not read here."""
+    array = X if isinstance(X, LazyArray) else LazyArray(X) if is_lazy(X) else as_array(X)
     shape = tuple(array.shape)
     if len(shape) < 2:
         raise ValueError(

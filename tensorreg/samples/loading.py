@@ -10,10 +10,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from tensorreg.runtime.memory import budget
 from tensorreg.samples.convert import share_memory
+from tensorreg.samples.lazy import LazyArray
 
 T = TypeVar("T")
-Array = np.ndarray | Tensor
+Array = np.ndarray | Tensor | LazyArray
 
 # Entries of a tile whose source and target both stay in cache while it is transposed.
 _TILE = 2**16
@@ -45,6 +47,8 @@ def as_view(array: Array) -> Tensor | None:
     """The array as a tensor without a copy, if torch can express its layout."""
     if isinstance(array, Tensor):
         return array
+    if isinstance(array, LazyArray):
+        return None
     if array.dtype.isnative and array.flags.aligned and array.itemsize <= 8 and min(array.strides) >= 0:
         return share_memory(array)
     return None
@@ -71,7 +75,16 @@ def page_in(block: Tensor) -> Tensor:
 def read_rows(target: Tensor, source: Array, rows: np.ndarray) -> Tensor:
     """Fill the contiguous `target` with `source[rows]`, whatever their type and order in memory."""
     runs, view = consecutive_runs(rows), as_view(source)
-    if (len(runs) == 1 or target[0].numel() >= _TILE) and not is_transposed(source):
+    if isinstance(source, LazyArray):
+        # One slice serves all the rows near each other, as each read may unpack a whole chunk of the file.
+        stretches = rows // max(1, budget() // 4 // source.strides[0])
+        for stretch in np.unique(stretches):
+            positions = np.flatnonzero(stretches == stretch)
+            first, last = int(rows[positions].min()), int(rows[positions].max())
+            part = source[first : last + 1]
+            for places, run in consecutive_runs(rows[positions] - first):
+                target.numpy()[positions[places]] = part[run]
+    elif (len(runs) == 1 or target[0].numel() >= _TILE) and not is_transposed(source):
         for positions, run in runs:
             if view is None:
                 target[positions].numpy()[...] = source[run]

@@ -11,19 +11,19 @@ from torch import Tensor
 from tensorreg.runtime.memory import batches, budget, spare_memory
 from tensorreg.samples.base import ChunkedSamples, Samples
 from tensorreg.samples.resident import ResidentSamples
-from tensorreg.samples.sharded import ShardedSamples
+from tensorreg.samples.sharded import NoSamples, ShardedSamples
 from tensorreg.samples.streamed import StreamedSamples, fits
 
-Change = Callable[[Tensor], Tensor]  # from a block of samples to a new one of the same shape and type
+Change = Callable[[Tensor], Tensor]  # from a block of samples to a new one of the same shape
 
 _CPU_BLOCK_BYTES = 2**21  # a change makes several temporaries, which should stay in cache
 
 
 class MappedSamples(ChunkedSamples):
-    def __init__(self, source: ChunkedSamples, change: Change) -> None:
+    def __init__(self, source: ChunkedSamples, change: Change, dtype: torch.dtype) -> None:
         self._source, self._change = source, change
         self.n, self.sample_shape = source.n, source.sample_shape
-        self.dtype, self.device = source.dtype, source.device
+        self.dtype, self.device = dtype, source.device
 
     def chunks(self) -> Iterator[tuple[slice, Tensor]]:
         limit = min(budget() // 32, _CPU_BLOCK_BYTES) if self.device.type == "cpu" else budget() // 32
@@ -35,7 +35,7 @@ class MappedSamples(ChunkedSamples):
                 )
 
     def _select(self, rows: np.ndarray) -> Samples:
-        return mapped(self._source.select(rows), self._change)
+        return mapped(self._source.select(rows), self._change, self.dtype)
 
 
 def _each_share(samples: Samples, convert: Callable[[ChunkedSamples], Samples]) -> Samples:
@@ -43,22 +43,28 @@ def _each_share(samples: Samples, convert: Callable[[ChunkedSamples], Samples]) 
         converted = copy.copy(samples)
         vars(converted).pop("checksums", None)
         converted._share = _each_share(samples._share, convert)
+        converted.dtype = converted._share.dtype
         return converted
     if not isinstance(samples, ChunkedSamples):
         raise TypeError(
             f"{type(samples).__name__} gives no blocks of samples, so its entries cannot be changed."
         )
-    return convert(samples) if samples.n else samples
+    return convert(samples)
 
 
-def mapped(samples: Samples, change: Change) -> Samples:
-    """`change` of the samples, computed anew on every pass."""
-    return _each_share(samples, lambda share: MappedSamples(share, change))
+def mapped(samples: Samples, change: Change, dtype: torch.dtype | None = None) -> Samples:
+    """`change` of the samples, computed anew on every pass. `dtype` is its type, if that is another."""
+    dtype = dtype or samples.dtype
+    return _each_share(
+        samples, lambda share: MappedSamples(share, change, dtype) if share.n else NoSamples(share, dtype)
+    )
 
 
 def settled(samples: Samples, costly: bool) -> Samples:
     """Mapped samples for many passes: a copy if affordable, else a temporary file if they are `costly`."""
-    return _each_share(samples, lambda share: _settled(share, costly))
+    result = _each_share(samples, lambda share: _settled(share, costly) if share.n else share)
+    result.prepared = True
+    return result
 
 
 def _settled(samples: ChunkedSamples, costly: bool) -> Samples:

@@ -54,6 +54,12 @@ class ShardedSamples(Samples):
             dist.all_reduce(part)
         return part
 
+    def _widest(self, extremes: Tensor) -> Tensor:
+        """The lowest and the highest over all shares, from each share's (2, …)."""
+        distributed.meet(f"the extremes of {self.n} samples")
+        parts = torch.stack(distributed.gather(extremes.contiguous()))
+        return torch.stack([parts[:, 0].amin(0), parts[:, 1].amax(0)])
+
     def reduce(self, vectors: Sequence[Tensor], mode: int, scale: Tensor | None = None) -> Tensor:
         return self._joined(f"the design of mode {mode}", self._share.reduce(vectors, mode, scale))
 
@@ -100,8 +106,8 @@ class ShardedSamples(Samples):
 class NoSamples(ResidentSamples):
     """The share of a process that has none."""
 
-    def __init__(self, like: Samples) -> None:
-        super().__init__(torch.empty(0, *like.sample_shape, dtype=like.dtype, device=like.device))
+    def __init__(self, like: Samples, dtype: torch.dtype | None = None) -> None:
+        super().__init__(torch.empty(0, *like.sample_shape, dtype=dtype or like.dtype, device=like.device))
 
     def reduce(self, vectors: Sequence[Tensor], mode: int, scale: Tensor | None = None) -> Tensor:
         return self.tensor.new_empty(*vectors[mode].shape, 0)

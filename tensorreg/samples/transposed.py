@@ -13,6 +13,7 @@ from torch import Tensor
 from tensorreg.algebra import outer_rows
 from tensorreg.runtime.memory import batches, budget
 from tensorreg.samples.base import Designs, Products, add_deviations
+from tensorreg.samples.lazy import LazyArray
 from tensorreg.samples.loading import Array, is_transposed
 from tensorreg.samples.rows import RowSamples
 
@@ -36,7 +37,7 @@ def memory_order(array: Array) -> list[int] | None:
 def as_it_lies(array: Array, rows: np.ndarray, device: torch.device, dtype: torch.dtype) -> Products | None:
     """The products of `array[rows]`, if it has a `memory_order`."""
     axes = memory_order(array)
-    if axes is None:
+    if axes is None or isinstance(array, LazyArray):
         return None
     lying = RowSamples(
         array.permute(axes) if isinstance(array, Tensor) else array.transpose(axes), device, dtype
@@ -104,6 +105,11 @@ class SamplesLast(Products):
                 box = (*(slice(i, i + 1) for i in index), run, *[slice(None)] * (len(shape) - depth - 1))
                 start, done = done, done + block.numel() // self._stored
                 yield box, slice(start, done), block[(None,) * depth]
+
+    def matrices(self) -> Iterator[tuple[slice, Tensor]]:
+        """Yield a range in a flattened sample, and the matrix of the samples by those entries."""
+        for _, entries, block in self._boxes():
+            yield entries, self._chosen(block.view(-1, self._stored)).T
 
     def _chosen(self, by_sample: Tensor) -> Tensor:
         return by_sample if self._rows is None else by_sample.index_select(-1, self._rows)

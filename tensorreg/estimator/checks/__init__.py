@@ -1,0 +1,1 @@
+"""What a fit warns of or refuses, before it begins."""

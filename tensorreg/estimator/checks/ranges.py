@@ -1,0 +1,220 @@
+"""Samples that lie wildly out of range: a slip of units, a missing-value code such as 9999, a broken scan.
+
+A sample is wild if it is many times further from the centre than every ordinary sample is. Judging it by
+the furthest of those, and not by their standard deviation, keeps counts and heavy tails quiet.
+"""
+
+import warnings
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from tensorreg.estimator.labels import is_labelled, is_numbered, read_axes
+from tensorreg.estimator.names import listing
+from tensorreg.samples.survey import Survey
+
+_FEWEST = 8  # samples that show a range
+_MOST_WILD = 0.1  # the share of samples that can be exceptions; more are a second population
+# How many times further out a wild sample is: as many as the furthest ordinary sample is beyond the median
+# one, which measures the tail, within these bounds. For Gaussian values that is 10 to 15 standard deviations.
+_LEAST_GAP, _WIDEST_GAP = 4.0, 50.0
+_SMALL_STUDY = 30.0  # n samples show a range only roughly, so the gap grows by this over n
+# Some entries are also judged in their own units: all of a small sample, and a draw from a large one.
+_WATCHED_ENTRIES, _WATCHED_VALUES, _SCALE_SAMPLES = 2**12, 2**22, 128
+
+
+class OutOfRangeWarning(UserWarning):
+    """Some samples lie so far from the others that they may decide a fit, or get absurd predictions.
+
+    Parameters
+    ----------
+    message : str
+        The text, which names the samples.
+    source : str
+        Where they are out of range: "X", "y" or "covariates".
+    positions : sequence of int
+        Their rows in the data that were passed, counted from 0.
+
+    Attributes
+    ----------
+    source : str
+        As given.
+    positions : ndarray of shape (n_wild,)
+        As given, in rising order.
+
+    Examples
+    --------
+    >>> import warnings, numpy as np
+    >>> from tensorreg import TensorRidge
+    >>> X = np.random.default_rng(0).normal(size=(30, 3, 2))
+    >>> y = X[:, 0, 0].copy()
+    >>> y[7] = 9999
+    >>> with warnings.catch_warnings(record=True) as caught:
+    ...     warnings.simplefilter("always")
+    ...     model = TensorRidge().fit(X, y)
+    >>> caught[0].message.source, caught[0].message.positions
+    ('y', array([7]))
+    """
+
+    def __init__(self, message: str, source: str = "X", positions: Sequence[int] | np.ndarray = ()) -> None:
+        super().__init__(message)
+        self.source, self.positions = source, np.asarray(positions, dtype=np.int64)
+
+
+@dataclass(frozen=True, eq=False)
+class Ranges:
+    """Where the training samples lay, which is what new samples are held against."""
+
+    level: float  # the middle of a typical sample's values
+    reach: float  # how far from it a value may lie
+    entries: np.ndarray  # (k,): the flat positions of the watched entries
+    bands: np.ndarray  # (2, k): their centres, and how far from those they may lie
+    covariates: np.ndarray  # (2, q): the same
+
+
+@dataclass(frozen=True)
+class Naming:
+    """What a warning calls things."""
+
+    ids: np.ndarray | None
+    shape: tuple[int, ...]  # of a sample
+    covariates: np.ndarray | None = None
+
+
+def sample_ids(*arrays: object) -> np.ndarray | None:
+    """The ids along the first axis of the first of `arrays` that has any. A plain count is none."""
+    for labels in (read_axes(each)[1] for each in arrays if is_labelled(each)):
+        if labels and labels[0] is not None and not is_numbered(labels[0]):
+            return labels[0]
+    return None
+
+
+def entries_to_watch(n: int, size: int, chosen: np.ndarray | None = None) -> np.ndarray:
+    """Flat positions in a sample of this `size`: the first of those `chosen` at the fit, or a seeded draw."""
+    count = min(size, _WATCHED_ENTRIES, max(1, _WATCHED_VALUES // n))
+    if chosen is not None:
+        return chosen[:count]
+    return np.random.default_rng(0).choice(size, count, replace=False)
+
+
+def learn_ranges(
+    seen: Survey, entries: np.ndarray, covariates: np.ndarray, used: np.ndarray
+) -> Ranges | None:
+    """The ranges of the samples that are `used`, a mask. None if they are too few to have any."""
+    used = used & np.isfinite(seen.by_sample[0])
+    if used.sum() < _FEWEST:
+        return None
+    low, high = seen.by_sample[:, used].astype(np.float64)
+    level, watched = float(np.median(low / 2 + high / 2)), seen.watched[used]
+    centre, spread = _centre_and_spread(watched)
+    limit = _limit(_excess(watched, np.stack([centre, spread])).max(1))
+    bands = np.stack([centre, limit * spread])
+    return Ranges(
+        level, _limit(np.maximum(high - level, level - low)), entries, bands, _bands(covariates[used])
+    )
+
+
+def check_samples(
+    ranges: Ranges, seen: Survey, covariates: np.ndarray, naming: Naming, used: np.ndarray | None = None
+) -> None:
+    """Warn of samples outside `ranges`. `used` masks the training samples, and is None for new ones."""
+    count = seen.watched.shape[1]
+    bands = np.column_stack([ranges.bands[:, :count], *[[ranges.level, ranges.reach]] * 2])
+    excess = np.column_stack(
+        [_excess(seen.watched, bands[:, :count]), _excess(seen.by_sample.T, bands[:, count:])]
+    )
+    if (wild := _wild(excess, used)).size:
+        row = wild[0]
+        column = int(excess[row, : count if excess[row, :count].max() > 1 else None].argmax())
+        value, place = np.r_[seen.watched[row], seen.by_sample[:, row]][column], "one entry"
+        if column < count:
+            place = f"entry ({', '.join(map(str, np.unravel_index(ranges.entries[column], naming.shape)))})"
+        _warn("X", wild, naming, f"{place} is {value:.4g}", bands[0, column], used is None)
+    _check_columns("covariates", covariates, ranges.covariates, naming, used)
+
+
+def check_target(y: np.ndarray, naming: Naming, used: np.ndarray) -> None:
+    """Warn of training samples whose numeric target, of shape (n, …), is out of the others' range."""
+    if used.sum() >= _FEWEST:
+        table = y.reshape(len(y), -1).astype(np.float64)
+        _check_columns("y", table, _bands(table[used]), naming, used)
+
+
+def _check_columns(
+    source: str, table: np.ndarray, bands: np.ndarray, naming: Naming, used: np.ndarray | None
+) -> None:
+    excess = _excess(table, bands)
+    if (wild := _wild(excess, used)).size:
+        column = int(excess[wild[0]].argmax())
+        place = "the value" if table.shape[1] == 1 else f"column {column}"
+        if source == "covariates" and naming.covariates is not None:
+            place = repr(str(naming.covariates[column]))
+        _warn(
+            source, wild, naming, f"{place} is {table[wild[0], column]:.6g}", bands[0, column], used is None
+        )
+
+
+def _bands(table: np.ndarray) -> np.ndarray:
+    """Each column's median, and how far from it a value may lie: (n, q) → (2, q)."""
+    centres = np.median(table, axis=0)
+    return np.stack([centres, np.array([_limit(column) for column in np.abs(table - centres).T])])
+
+
+def _limit(distances: np.ndarray) -> float:
+    """The distance beyond which a sample is wild: a gap above the furthest ordinary one."""
+    falling = np.sort(distances[distances > 0])[::-1].astype(np.float64)
+    if 2 * len(falling) < _FEWEST:  # a rare indicator, or a constant, has no scale to judge by
+        return np.inf
+    # Each of these may be the furthest ordinary sample.
+    edges = falling[: 1 + max(1, int(_MOST_WILD * len(falling)))]
+    gaps = np.clip(edges / np.median(falling), _LEAST_GAP, _WIDEST_GAP) * (1 + _SMALL_STUDY / len(falling))
+    limits = edges * gaps
+    return float(limits[np.flatnonzero(edges[:-1] > limits[1:]).max(initial=-1) + 1])
+
+
+def _centre_and_spread(watched: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Each entry's median, and the width of its range less the exceptions. It is infinite if that is 0."""
+    rows = np.linspace(0, len(watched) - 1, min(len(watched), _SCALE_SAMPLES)).astype(int)
+    drawn = np.ascontiguousarray(watched[rows].T)
+    present = np.isfinite(drawn)
+    ordered, counts = np.sort(np.where(present, drawn, np.inf)), present.sum(1)
+    cut = np.ceil(_MOST_WILD * counts).astype(int)
+    ranks = np.column_stack([cut, counts // 2, counts - 1 - cut]).clip(0, len(rows) - 1)
+    enough = counts >= _FEWEST
+    low, centre, high = np.where(enough, np.take_along_axis(ordered, ranks, 1).T, 0).astype(np.float64)
+    return centre, np.where(high > low, high - low, np.inf)
+
+
+def _excess(table: np.ndarray, bands: np.ndarray) -> np.ndarray:
+    """Each value's distance from its column's centre, over the band's width; 0 for a gap."""
+    with np.errstate(invalid="ignore", over="ignore"):
+        centre, width = bands.astype(table.dtype)
+        return np.where(np.isfinite(table), np.abs(table - centre) / width, 0)
+
+
+def _wild(excess: np.ndarray, used: np.ndarray | None) -> np.ndarray:
+    """The rows that leave a band, the furthest first."""
+    worst = excess.max(1, initial=0) * (1 if used is None else used)
+    rows = np.flatnonzero(worst > 1)
+    return rows[np.argsort(-worst[rows], kind="stable")]
+
+
+def _warn(source: str, wild: np.ndarray, naming: Naming, finding: str, typical: float, new: bool) -> None:
+    def name(rows: np.ndarray) -> str:
+        return listing(rows, quote=False) if naming.ids is None else listing(naming.ids[rows])
+
+    several, by_position = len(wild) > 1, "" if naming.ids is not None else " (counting from 0)"
+    who = f"Samples {name(wild)}{by_position} are" if several else f"Sample {name(wild)}{by_position} is"
+    where = f"for {name(wild[:1])}, " if several else ""
+    advice = (
+        "Such a prediction is an extrapolation. Check for other units, or a missing-value code."
+        if new
+        else "One such sample can decide the fit. Check for other units or a missing-value code, "
+        "then correct, drop or transform the values."
+    )
+    message = (
+        f"{who} far outside the range of the {'training' if new else 'other'} samples in {source}: "
+        f"{where}{finding}, where {typical:.4g} is typical. {advice}"
+    )
+    warnings.warn(OutOfRangeWarning(message, source, np.sort(wild)), stacklevel=6)
