@@ -16,6 +16,7 @@ from tensorreg.estimator.arguments import check_flags, check_integer, check_numb
 from tensorreg.estimator.base import TensorEstimator
 from tensorreg.estimator.checks.ranges import Ranges, sample_ids
 from tensorreg.estimator.gaps import Gaps
+from tensorreg.estimator.importances import importances
 from tensorreg.estimator.imputer import Imputer
 from tensorreg.estimator.inputs import (
     Inputs,
@@ -56,13 +57,14 @@ class SupervisedModel(TensorEstimator):
     module_: ArrayLinear
     coef_: np.ndarray
 
-    # Models of the first release lack these.
+    # Models of earlier releases lack these.
     covariate_names_: np.ndarray | None = None
     space_: dict[str, Any] | None = None
     excluded_: np.ndarray | None = None
     imputer_: Imputer | None = None
     filled_share_: float = 0.0
     ranges_: Ranges | None = None
+    importances_: np.ndarray | None = None
 
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()
@@ -121,6 +123,7 @@ class SupervisedModel(TensorEstimator):
             self.intercept_ = to_numpy(module.intercept).copy()[()]
             self.covariate_coef_ = to_numpy(module.covariate_coef).copy()
             forms = [normal_form(factors) for factors in components]
+            shares = importances(inputs.samples, inputs.weights, forms, module.scale)
         ranks = [len(weights) for weights, _ in forms]
         weights = np.concatenate([to_numpy(weights) for weights, _ in forms])
         factors = [
@@ -131,7 +134,7 @@ class SupervisedModel(TensorEstimator):
             factors.insert(0, np.repeat(np.eye(len(ranks), dtype=weights.dtype), ranks, axis=1))
         order = np.argsort(-weights, kind="stable")
         self.weights_, self.factors_ = weights[order], [factor[:, order] for factor in factors]
-        self.rank_ = max(ranks)
+        self.rank_, self.importances_ = max(ranks), shares[order]
 
     def _read_new(self, X: Any, covariates: Any, trained_on: bool = False) -> tuple[Samples, Tensor]:
         """Samples and covariates, matched to the fit and to each other, on the module's device."""

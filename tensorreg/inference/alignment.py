@@ -15,10 +15,13 @@ class Reference:
     """The CP form that refits are matched to. With `by_class`, its first mode is the class.
 
     The dense components of a matrix can be mixed without changing it, so they would vary at will between
-    refits. Where that is so they are made orthogonal, here and in the refits.
+    refits. Where that is so they are made orthogonal, here and in the refits,
+    unless the fit has `settled` them.
     """
 
-    def __init__(self, weights: np.ndarray, factors: Sequence[np.ndarray], by_class: bool) -> None:
+    def __init__(
+        self, weights: np.ndarray, factors: Sequence[np.ndarray], by_class: bool, settled: bool = False
+    ) -> None:
         self.weights, self.factors, self.by_class = (
             weights.copy(),
             [each.copy() for each in factors],
@@ -26,7 +29,7 @@ class Reference:
         )
         owners = factors[0] != 0 if by_class else np.ones((1, len(weights)), dtype=bool)
         self.columns, self.modes = [np.flatnonzero(own) for own in owners], self.factors[by_class:]
-        self.mixable = [self._make_orthogonal(columns) for columns in self.columns]
+        self.mixable = [not settled and self._make_orthogonal(columns) for columns in self.columns]
 
     def _make_orthogonal(self, columns: np.ndarray) -> bool:
         given = [torch.from_numpy(factor[:, columns]) for factor in self.modes]

@@ -102,7 +102,8 @@ def bootstrap(
             "too little to count copies. Each sample is drawn as one, and keeps its weight.",
             stacklevel=2,
         )
-    reference = Reference(model.weights_, model.factors_, model.module_.n_outputs > 1)
+    summarised = "summary_fidelity_" in vars(model)  # a summary's components are unique, in any units
+    reference = Reference(model.weights_, model.factors_, model.module_.n_outputs > 1, summarised)
     checkpoint.identify(model, n_resamples=count, seed=seed, retune=retune, **refitter.data())
     *draws, converged = _draw(refitter, resamples, reference, count, verbose)
     if not converged.all():

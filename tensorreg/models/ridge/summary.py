@@ -7,8 +7,8 @@ import torch
 from torch import Tensor
 
 from tensorreg.algebra import cp_to_dense, mode_products, unfold, with_tensorly
-from tensorreg.algebra.orthogonal import orthogonal_factors
 from tensorreg.block.setup import usable_rank
+from tensorreg.estimator.importances import mode_spreads
 from tensorreg.models.ridge.design import Design
 from tensorreg.models.ridge.priors import LONGEST_LEARNT
 
@@ -19,22 +19,24 @@ Factors = list[Tensor]  # (p_d, R) for each mode
 
 
 def summarise(design: Design, coef: Tensor, rank: int) -> list[Factors]:
-    """Each output's factors, for `coef` (outputs, *shape). Symmetric samples get symmetric components."""
-    shape, tied = coef.shape[1:], design.symmetric_modes
-    rank, wide = min(rank, usable_rank(rank, shape)), sum(size > 1 for size in shape)
-    exact = wide <= 2 and rank == usable_rank(rank + 1, shape)
-    metrics = [(None, None) if exact else _metric(design, mode) for mode in range(len(shape))]
+    """Each output's factors, for `coef` (outputs, *shape). Symmetric samples get symmetric components.
+
+    Other units for an index of a mode change that row of its factor, and nothing else.
+    """
+    shape, tied, inverse = coef.shape[1:], design.symmetric_modes, design.scales[1]
+    rank = min(rank, usable_rank(rank, shape))
+    spreads = mode_spreads(torch.where(inverse > 0, 1 / inverse, 0))
+    roots = [_root(design, mode) for mode in range(len(shape))]
     if tied:
-        metrics[tied[1]] = metrics[tied[0]]
+        spreads[tied[1]], roots[tied[1]] = spreads[tied[0]], roots[tied[0]]
     summaries = []
-    for array in mode_products(coef.double(), [forward for forward, _ in metrics]):
+    for array in mode_products(coef.double() * cp_to_dense([each[:, None] for each in spreads]), roots):
         size = array.abs().max()
         if size == 0:
             summaries.append([coef.new_zeros(length, 0) for length in shape])
             continue
         factors = _symmetric(array / size, tied, rank) if tied else _decompose(array / size, rank)
-        factors = [each if back is None else back @ each for each, (_, back) in zip(factors, metrics)]
-        factors = factors if tied else orthogonal_factors(factors)
+        factors = list(map(_in_raw_units, factors, roots, spreads))
         summaries.append([each.to(coef.dtype) for each in [factors[0] * size, *factors[1:]]])
     return summaries
 
@@ -47,17 +49,20 @@ def fidelity(design: Design, coef: Tensor, summaries: list[Factors]) -> float:
     return max(0.0, 1 - lost / whole) if whole > 0 else 1.0
 
 
-def _metric(design: Design, mode: int) -> tuple[Tensor | None, Tensor | None]:
-    """A root of the mode's covariance, in which distances are those of predictions, and the way back."""
+def _root(design: Design, mode: int) -> Tensor | None:
+    """A root of the correlations along a mode, in which distances are those of predictions."""
     if design.mean.shape[mode] > LONGEST_LEARNT:
-        return None, None
-    covariance = design.covariance(0, mode)
-    spread = covariance.diagonal().sqrt()
-    inverse = torch.where(spread > 0, 1 / spread, 0)
+        return None
+    covariance = design.covariance(1, mode)
+    inverse = torch.where(covariance.diagonal() > 0, covariance.diagonal().rsqrt(), 0)
     correlation = covariance * inverse * inverse[:, None]
     correlation.diagonal().fill_(1 + _FLOOR)
-    root = torch.linalg.cholesky(correlation).T
-    return root * spread, torch.linalg.solve_triangular(root, inverse.diag(), upper=True, left=False)
+    return torch.linalg.cholesky(correlation).T
+
+
+def _in_raw_units(factor: Tensor, root: Tensor | None, spread: Tensor) -> Tensor:
+    factor = factor if root is None else torch.linalg.solve_triangular(root, factor, upper=True)
+    return factor * torch.where(spread > 0, 1 / spread, 0)[:, None]
 
 
 def _decompose(array: Tensor, rank: int) -> Factors:
