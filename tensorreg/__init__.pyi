@@ -6,6 +6,7 @@ from tensorreg import io as io
 from tensorreg import nn as nn
 from tensorreg import plot as plot
 from tensorreg import samples as samples
+from tensorreg.estimator.scoring import get_scorer as get_scorer
 from tensorreg.inference.activation import activation_pattern as activation_pattern
 from tensorreg.inference.permutation import permutation_test as permutation_test
 from tensorreg.inference.resampling import bootstrap as bootstrap

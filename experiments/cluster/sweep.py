@@ -50,6 +50,7 @@ def run_sweep(
     jobs = [[*job, _composed(loader.load_sweep_config(config, job))] for job in expand(params, words, loader)]
     folder.mkdir(parents=True, exist_ok=True)
     OmegaConf.save(config, folder / PLAN)
+    _pass_cores_to_srun(config.hydra.launcher)
     composed: Any = plugin.ComposedLoader()
     launcher = Plugins.instance().instantiate_launcher(
         replace(hydra_context, config_loader=composed), task_function, config
@@ -60,6 +61,13 @@ def run_sweep(
         for job in batches[-1]:
             _ = job.return_value  # raises if the job failed
     return batches
+
+
+def _pass_cores_to_srun(launcher: DictConfig) -> None:
+    """Slurm 22.05's srun does not inherit the job's --cpus-per-task, and reads this variable instead."""
+    if launcher._target_.endswith(".SlurmLauncher") and launcher.cpus_per_task:
+        own: Any = OmegaConf.to_container(launcher.setup) if launcher.setup else []
+        launcher.setup = ["export SRUN_CPUS_PER_TASK=$SLURM_CPUS_PER_TASK", *own]
 
 
 def _composed(config: DictConfig) -> str:

@@ -5,6 +5,7 @@ imports the runner only when it is used.
 """
 
 from collections.abc import Mapping, Sequence
+from copy import deepcopy
 from typing import Any
 
 from hydra.core.utils import JobReturn
@@ -36,7 +37,8 @@ class ComposedLoader:
     """Stands in for Hydra's config loader, which would read the YAML files again when a job starts."""
 
     def load_sweep_config(self, master_config: DictConfig, sweep_overrides: list[Any]) -> DictConfig:
-        return sweep_overrides[-1].config
+        # A copy: Hydra freezes a running job's config, and a job that requeues itself sends this one again.
+        return deepcopy(sweep_overrides[-1].config)
 
 
 class ComposingSweeper(Sweeper):

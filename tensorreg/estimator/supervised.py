@@ -30,6 +30,7 @@ from tensorreg.estimator.inputs import (
 from tensorreg.estimator.labels import align_modes, bare
 from tensorreg.estimator.matching import match_columns, match_samples
 from tensorreg.estimator.outputs import like_input, to_numpy
+from tensorreg.estimator.scoring import check_scored_with
 from tensorreg.nn.linear import ArrayLinear
 from tensorreg.runtime import checkpoint
 from tensorreg.samples import Samples, as_samples
@@ -90,6 +91,7 @@ class SupervisedModel(TensorEstimator):
     ) -> Inputs:
         """Check the arguments that all models have, and the data. Sets no attribute."""
         self._check_arguments()
+        check_scored_with(covariates, offset)
         impute = check_option("missing", self.missing, ("error", "impute")) == "impute"
         inputs = read_inputs(
             X,

@@ -9,7 +9,13 @@ from functools import cache
 from pathlib import Path
 
 _DEFAULT = "256MB"
-_CGROUP_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
+_OWN_CGROUPS, _CGROUP_ROOT = Path("/proc/self/cgroup"), Path("/sys/fs/cgroup")
+# What Slurm grants on this node: megabytes, and the variable that counts the things they are given for.
+_SLURM_GRANTS = {
+    "SLURM_MEM_PER_NODE": None,
+    "SLURM_MEM_PER_CPU": "SLURM_CPUS_ON_NODE",
+    "SLURM_MEM_PER_GPU": "SLURM_GPUS_ON_NODE",
+}
 _ASSUMED_MEMORY = 2**38  # where the system does not say
 _UNITS = {"": 1, "K": 2**10, "M": 2**20, "G": 2**30, "T": 2**40}
 _budget: ContextVar[int | None] = ContextVar("memory_budget", default=None)
@@ -25,7 +31,28 @@ def parse_size(size: int | float | str) -> int:
 
 @contextmanager
 def memory_budget(size: int | float | str) -> Iterator[None]:
-    """Bound the working memory of fits in this block. Outside one, `TENSORREG_MEMORY` or 256 MB holds."""
+    """Bound the working memory of the fits in a `with` block.
+
+    A memory-mapped X that exceeds the budget is streamed in chunks. The budget bounds each working array, and
+    several exist at a time, so it is no cap on the process. A larger one saves passes over X. Outside a block
+    the budget is the environment variable `TENSORREG_MEMORY`, or 256 MB.
+
+    Parameters
+    ----------
+    size : int, float or str
+        Bytes, or a size such as "512MB" or "2 GiB". Units are powers of 1024.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from tensorreg import TensorRidge, memory_budget
+    >>> np.save("X.npy", np.random.default_rng(0).normal(size=(40, 16, 16)))
+    >>> X = np.load("X.npy", mmap_mode="r")
+    >>> with memory_budget("64KB"):
+    ...     model = TensorRidge().fit(X, X[:, 0, 0])
+    >>> model.coef_.shape
+    (16, 16)
+    """
     token = _budget.set(parse_size(size))
     try:
         yield
@@ -39,23 +66,39 @@ def budget() -> int:
 
 
 def machine_memory() -> int:
-    """Bytes of memory, or the container's limit if that is less."""
-    limits = []
+    """Bytes of memory that this job may use: the least of the machine's, its cgroups' and Slurm's grant."""
+    limits = [*_cgroup_limits(), *_slurm_limits()]
     with suppress(AttributeError, ValueError, OSError):
         limits.append(os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE"))
-    for name in _CGROUP_LIMITS:
-        with suppress(ValueError, OSError):
-            limits.append(int(Path(name).read_text()))
-    return min(limits, default=_ASSUMED_MEMORY)
+    return min((limit for limit in limits if limit > 0), default=_ASSUMED_MEMORY)
+
+
+def _cgroup_limits() -> Iterator[int]:
+    """The limits of this process's cgroup and of all above it. Slurm sets its own some levels up."""
+    groups = {"": "/", "memory": "/"}  # by controller; version 2 names none
+    with suppress(OSError, ValueError):
+        for _, controllers, path in (line.split(":", 2) for line in _OWN_CGROUPS.read_text().splitlines()):
+            groups |= dict.fromkeys(controllers.split(","), path)
+    for controller, name in (("", "memory.max"), ("memory", "memory.limit_in_bytes")):
+        own = Path(groups[controller].lstrip("/"))
+        for group in (own, *own.parents):
+            with suppress(OSError, ValueError):  # a container shows only part of the tree; "max" is no limit
+                yield int((_CGROUP_ROOT / controller / group / name).read_text())
+
+
+def _slurm_limits() -> Iterator[int]:
+    """Some sites enforce these by killing the job, with no cgroup. 0 is the whole node."""
+    for grant, count in _SLURM_GRANTS.items():
+        with suppress(KeyError, ValueError):
+            yield int(os.environ[grant]) * 2**20 * (int(os.environ[count]) if count else 1)
 
 
 def spare_memory() -> int:
-    """What one time-saving copy may take: a budget that was set, else a quarter of the memory."""
-    return (
-        budget()
-        if _budget.get() or "TENSORREG_MEMORY" in os.environ
-        else max(budget(), machine_memory() // 4)
-    )
+    """What one time-saving copy may take: a budget that was set, else a quarter of this process's memory."""
+    if _budget.get() or "TENSORREG_MEMORY" in os.environ:
+        return budget()
+    neighbours = os.environ.get("LOCAL_WORLD_SIZE", "")  # torchrun's processes on this node
+    return max(budget(), machine_memory() // 4 // max(1, int(neighbours) if neighbours.isdecimal() else 1))
 
 
 def batches(count: int, item_bytes: int, limit: int | None = None) -> list[slice]:

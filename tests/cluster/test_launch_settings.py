@@ -68,10 +68,31 @@ def test_slurm_jobs_and_their_requeues(site, seen, tmp_path, monkeypatch):
     try:
         first, second = map(pickle.loads, queued)
         first.result()
+        second.result()  # a job requeues itself with the arguments that it is running on
         pickle.loads(cloudpickle.dumps(second.function.checkpoint(*second.args))).result()
     finally:
         Singleton.set_state(state)
-    assert seen == [(3, 0), (3, 1)]
+    assert seen == [(3, 0), (3, 1), (3, 1)]
+
+
+@pytest.mark.parametrize("launcher", ["cluster=slurm", "hydra/launcher=submitit_slurm"])
+def test_srun_is_given_the_job_s_cores(launcher, tmp_path, monkeypatch):
+    scripts = []
+
+    def queue(executor, submissions):
+        scripts.append(executor._make_submission_file_text("job", "id"))
+        raise KeyboardInterrupt
+
+    monkeypatch.setattr(submitit.SlurmExecutor, "affinity", classmethod(lambda cls: 2))
+    monkeypatch.setattr(submitit.SlurmExecutor, "_internal_process_submissions", queue)
+    own = "cluster" if launcher.startswith("cluster") else "hydra.launcher"
+    words = [launcher, "hydra.launcher.cpus_per_task=6", f"{own}.setup=['module load cuda']"]
+    with pytest.raises(SystemExit, match="130"):
+        command("-m", *words, f"hydra.sweep.dir={tmp_path}")
+    assert "#SBATCH --cpus-per-task=6" in scripts[0]
+    assert (
+        "export SRUN_CPUS_PER_TASK=$SLURM_CPUS_PER_TASK\nmodule load cuda\n" in scripts[0].split("srun ")[0]
+    )
 
 
 def test_a_requeued_sbatch_script(site, seen, tmp_path, monkeypatch, capsys):
