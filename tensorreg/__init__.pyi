@@ -6,7 +6,9 @@ from tensorreg import io as io
 from tensorreg import nn as nn
 from tensorreg import plot as plot
 from tensorreg import samples as samples
-from tensorreg.estimator.scoring import get_scorer as get_scorer
+from tensorreg.estimator.checks.scoring import get_scorer as get_scorer
+from tensorreg.evaluation.loop import evaluate as evaluate
+from tensorreg.evaluation.result import Evaluation as Evaluation
 from tensorreg.inference.activation import activation_pattern as activation_pattern
 from tensorreg.inference.permutation import permutation_test as permutation_test
 from tensorreg.inference.resampling import bootstrap as bootstrap
@@ -30,7 +32,7 @@ from tensorreg.models.surf.estimators import SURFRegressor as SURFRegressor
 from tensorreg.models.surf.estimators import surf_path as surf_path
 from tensorreg.runtime.checkpoint import checkpointing as checkpointing
 from tensorreg.runtime.memory import memory_budget as memory_budget
+from tensorreg.runtime.progress import showing_progress as showing_progress
 
 __version__: str
 __all__: list[str]
-from tensorreg.runtime.progress import showing_progress as showing_progress

@@ -6,8 +6,12 @@ folds: 5
 repeats: 1
 # model=auto and model=ridge: whether the target is classes or numbers. auto looks at its values.
 kind: auto
+# Of two classes, the one that sensitivity and the ROC curve are of. null is the later in sorted order.
+positive: null
 # Permutations for a p-value, such as 999. Each repeats the whole cross-validation. 0 gives none.
 permutations: 0
+# Where the target varies within groups: permute it only within them, only whole groups, or both (auto).
+exchange: auto
 # To spread them over a sweep, each job computes one part, from 0, of this many.
 parts: 1
 part: null
@@ -25,3 +29,5 @@ holdout: 0.1
 baseline: true
 # Write report.html and its figures.
 report: true
+# For scans: an anatomical NIfTI image to draw the maps on. null draws them on the mean of the scans.
+underlay: null

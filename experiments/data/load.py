@@ -18,9 +18,10 @@ from experiments.data.subjects import Subjects
 from experiments.data.variables import Coding, Variables
 from tensorreg import datasets
 from tensorreg.datasets.dataset import Dataset, numbered
-from tensorreg.estimator.names import listing, locate_axes, name_key, repeated
+from tensorreg.estimator.names import is_subject_name, listing, locate_axes, name_key, repeated
 from tensorreg.io.files import check_memory, format_shape
 from tensorreg.io.labelled import LabelledArray
+from tensorreg.io.tables.columns import Table
 
 _SOURCES = {"file": from_file, "images": from_images, "table": from_table}
 
@@ -67,6 +68,8 @@ def load_data(
         whole = whole[without_gaps(array, subjects.kept[whole], ids[whole], drops_gaps, excluded)]
     fields, own_coding = variables.take(whole).code(options, coding)
     fields["groups"] = _groups(fields.get("groups"), ids[whole])
+    if fields["groups"] is None and supervised and subjects.table is not None:
+        fields["groups"] = _repeated_subjects(subjects.table.take(whole), options)
     array = _keep(array, subjects.kept[whole], ids[whole])
     name = options.path or (options.x if isinstance(options.x, str) else f"{len(options.x)} files")
     own_coding |= source_coding | {"id": subjects.id_column}
@@ -138,6 +141,22 @@ def _groups(given: np.ndarray | None, ids: np.ndarray) -> np.ndarray | None:
             stacklevel=3,
         )
     return given
+
+
+def _repeated_subjects(table: Table, options: Options) -> np.ndarray | None:
+    """A column that is named like one of subjects, and has some of them several times."""
+    for column in table.columns:
+        is_target = name_key(column.name) == name_key(options.target or "") or len(table.columns) == 1
+        if is_subject_name(column.name) and not is_target and 1 < len(set(column.text())) < len(table):
+            if column.missing().any():
+                raise ValueError(f"{column.where(int(column.missing().argmax()))} names no subject.")
+            warnings.warn(
+                f"Column {column.name!r} has some subjects several times, so it is taken as data.groups, and "
+                "each subject stays in one fold.",
+                stacklevel=3,
+            )
+            return column.text()
+    return None
 
 
 def _select(subjects: Subjects, options: Options, supervised: bool, coding: Coding | None) -> Variables:

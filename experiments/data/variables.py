@@ -94,7 +94,8 @@ class Variables:
             columns, levels = self.covariates, [_levels(column, declared) for column in self.covariates]
         else:
             columns, levels = _as_fitted(self.covariates, fitted)
-        blocks = [_dummies(column, own) for column, own in zip(columns, levels)]
+        shares = [own.get("shares") for own in (fitted or {}).get("covariates", ())] or [None] * len(columns)
+        blocks = list(map(_dummies, columns, levels, shares))
         if names := [name for block_names, _ in blocks for name in block_names]:
             fields |= {
                 "covariates": np.column_stack([values for _, values in blocks]),
@@ -105,7 +106,8 @@ class Variables:
             "target_is_text": "y" in fields and fields["y"].dtype.kind == "U",
             "covariates": [
                 {"name": column.name, "levels": own, "is_named": column.is_named}
-                for column, own in zip(columns, levels)
+                | ({} if own is None else {"shares": values.mean(0).tolist()})
+                for column, own, (_, values) in zip(columns, levels, blocks)
             ],
             "offset": self.others["offset"].name if "offset" in self.others else None,
         }
@@ -207,16 +209,23 @@ def _as_fitted(columns: list[Column], fitted: Coding) -> tuple[list[Column], lis
     return columns, [own["levels"] for own in fitted["covariates"]]
 
 
-def _dummies(column: Column, levels: list[str] | None) -> tuple[list[str], np.ndarray]:
-    """The names and values of one covariate: itself, or a 0/1 column for each level but the first."""
+def _dummies(
+    column: Column, levels: list[str] | None, shares: list[float] | None
+) -> tuple[list[str], np.ndarray]:
+    """The names and values of one covariate: itself, or a 0/1 column for each level but the first.
+
+    A level that the fit never saw, such as a new site, is the average level: the fit's `shares` of them.
+    """
     if levels is None:
         return [column.name], _numbers(column).astype(np.float64) if column.is_numeric() else column.numbers()
     codes, own = column.factorize()
     positions = np.array([locate([level], levels)[0] for level in own])
+    table = (positions[codes, None] == np.arange(1, len(levels))).astype(np.float64)
     if (positions < 0).any():
-        raise ValueError(
+        warnings.warn(
             f"Covariate {column.name!r} has {listing(np.array(own)[positions < 0])}, which the fit never "
-            f"saw; it knows {listing(levels, 20)}."
+            f"saw; it knows {listing(levels, 20)}. Those samples are scored as of the average level.",
+            stacklevel=2,
         )
-    names = [f"{column.name}={level}" for level in levels[1:]]
-    return names, (positions[codes, None] == np.arange(1, len(levels))).astype(np.float64)
+        table[positions[codes] < 0] = 1 / len(levels) if shares is None else shares
+    return [f"{column.name}={level}" for level in levels[1:]], table

@@ -2,28 +2,74 @@
 
 from dataclasses import replace
 from math import prod
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 from sklearn.base import clone
 
 import tensorreg
+from experiments.baselines import parafac
 from experiments.data import Dataset
-from experiments.evaluation import parafac
-from experiments.evaluation.scores import Contender, score_table
-from experiments.report.outcome import Outcome
-from experiments.tasks.models import choices
+from experiments.tasks.files import factor_table, write_completed
 from experiments.tasks.session import MODEL_FILE, Session
 from tensorreg.datasets.dataset import numbered
 from tensorreg.diagnostics import core_consistency
+from tensorreg.estimator.base import choices
+from tensorreg.evaluation.scores import Contender, score_lines
+from tensorreg.io import write_csv
+from tensorreg.targets.scores import r2
+
+if TYPE_CHECKING:
+    from tensorreg.report.decomposition import Decomposed
 
 Index = tuple[np.ndarray, ...]
 
 _MOST_HIDDEN = 100_000
 
 
-def fit_decomposition(session: Session, estimator: Any, data: Dataset) -> Outcome:
+def fit_decomposition(session: Session, estimator: Any, data: Dataset) -> None:
+    found, folder = _decompose(session, estimator, data), session.folder
+    model, (ours, theirs, *_) = found.model, found.contenders
+    with session.noting_warnings():
+        write_csv(found.predictions, folder / "predictions.csv")
+        write_csv(factor_table(model), folder / "factors.csv")
+        write_completed(model, data, folder)
+    record = session.record(
+        data,
+        model,
+        answer=found.answer,
+        scores=ours.scores,
+        standard_errors={},
+        baseline=theirs.to_json(),
+        protocol=found.protocol,
+        chosen=choices(model),
+        grid_edges=dict(model.grid_edges_),
+        converged=bool(model.converged_),
+        **found.facts,
+        methods=found.methods,
+    )
+    if session.cfg.task.report:
+        found.page(record).write(folder / "report.html", folder / "figures")
+    answer = "\n".join([found.answer["verdict"], *found.answer["text"]])
+    session.finish(record, f"\n{found.protocol}\n{score_lines(*found.contenders)}\n{answer}\n")
+
+
+def entry_scores(observed: Any, predicted: Any) -> dict[str, float]:
+    y, errors = np.asarray(observed, np.float64), np.asarray(observed, np.float64) - np.asarray(predicted)
+    with np.errstate(all="ignore"):
+        scores = {
+            "r2": r2(y, np.ones_like(y), y - errors),
+            "relative_error": np.linalg.norm(errors) / np.linalg.norm(y),
+            "rmse": np.sqrt(np.square(errors).mean()),
+            "mae": np.abs(errors).mean(),
+        }
+    return {name: float(value) for name, value in scores.items() if np.isfinite(value)}
+
+
+def _decompose(session: Session, estimator: Any, data: Dataset) -> "Decomposed":
+    from tensorreg.report.decomposition import Decomposed  # matplotlib is slow to import
+
     for name in ("covariates", "groups", "sample_weight", "offset"):
         if getattr(data, name) is not None:
             session.warn(f"A decomposition makes no use of the data's {name}.")
@@ -49,7 +95,7 @@ def fit_decomposition(session: Session, estimator: Any, data: Dataset) -> Outcom
         protocol = (
             "Nothing was held out (task.holdout=0), so the predictions are fitted values and are not scored."
         )
-        return Outcome(model, data, table, False, protocol, ours, theirs, facts=facts)
+        return Decomposed(model, data, table, protocol, [ours, theirs], facts)
     observed[index] = False
 
     def fit_rest() -> dict[str, Any]:
@@ -58,13 +104,13 @@ def fit_decomposition(session: Session, estimator: Any, data: Dataset) -> Outcom
 
     result = session.step("holdout", "model without hidden entries", fit_rest, "With entries hidden: ")
     table, rank = _entry_table(data, index, result["prediction"]), result["chosen"]["rank"]
-    ours = Contender(name, score_table(table, "entries"))
+    ours = Contender(name, entry_scores(table["observed"], table["prediction"]))
     theirs = _parafac_contender(session, data, observed, index, rank, table)
     protocol = (
         f"Scores on {len(table):,} of the {model.n_observed_:,} observed entries, hidden at random from "
         f"a second fit, which chose rank {rank}."
     )
-    return Outcome(model, data, table, True, protocol, ours, theirs, facts=facts)
+    return Decomposed(model, data, table, protocol, [ours, theirs], facts)
 
 
 def draw_entries(observed: np.ndarray, share: float, seed: int) -> Index:
@@ -117,4 +163,4 @@ def _parafac_contender(
     if "failure" in result:
         return Contender(parafac.NAME, skipped=result["failure"])
     table["baseline"] = result["prediction"]
-    return Contender(parafac.NAME, score_table(table.assign(prediction=result["prediction"]), "entries"))
+    return Contender(parafac.NAME, entry_scores(table["observed"], result["prediction"]))

@@ -1,9 +1,10 @@
-"""The steps that say how far a supervised fit can be trusted, beside its held-out scores."""
+"""The steps that say which parts of a supervised fit can be trusted."""
 
 import warnings
 from collections.abc import Callable
-from dataclasses import dataclass, fields
+from dataclasses import fields
 from math import prod
+from pathlib import Path
 from types import SimpleNamespace
 from typing import Any
 
@@ -11,49 +12,57 @@ import numpy as np
 
 import tensorreg
 from experiments.data import Dataset
-from experiments.evaluation.gaps import gap_features
-from experiments.evaluation.target import Target
-from experiments.report.outcome import is_summarised
-from experiments.tasks.models import fit_arguments
 from experiments.tasks.session import Session
+from tensorreg.estimator.supervised import SupervisedModel
+from tensorreg.evaluation.result import Evaluation
 from tensorreg.inference.stability import StabilityResult, can_select
-from tensorreg.samples import Samples
+from tensorreg.io.files import existing_file, require
+from tensorreg.report.reading import Reading, is_summarised
 
 _AUTO_RESAMPLES, _AUTO_MOST_ENTRIES = 200, 10**7
 _KEPT = ("weights", "factors", "lower", "upper", "frequency", "confidence")
-_GAP_PERMUTATIONS, _GAP_LEVEL, _GAP_MOST_SAMPLES = 499, 0.01, 1000
 
 
-@dataclass(frozen=True)
-class FittedStudy:
-    """A data set as the library is given it, with its labels."""
+def gather_evidence(session: Session, found: Evaluation, data: Dataset) -> tuple[Reading, np.ndarray | None]:
+    """What the report shows beside the scores, and the activation pattern."""
+    model, X, columns = found.last_step()
+    underlay = read_underlay(session.cfg.task.underlay, data)
+    if not isinstance(model, SupervisedModel):
+        return Reading(unstable_because="this model is not linear in X", underlay=underlay), None
+    given, small = (
+        {"X": X, "y": found.study.target.y, **found.study.columns()},
+        prod(data.X.shape) <= _AUTO_MOST_ENTRIES,
+    )
+    intervals, resamples = _bootstrap(session, model, given, small)
+    stable = _stability(session, model, given, small)
+    with session.noting_warnings():
+        pattern = tensorreg.activation_pattern(model, X, **columns)
+    if isinstance(stable, str):
+        return Reading(intervals, resamples, unstable_because=stable, underlay=underlay), pattern
+    return Reading(intervals, resamples, stable, underlay=underlay), pattern
 
-    data: Dataset
-    X: Samples
-    target: Target
 
-    def arguments(self, model: Any, rows: np.ndarray | None = None) -> dict[str, Any]:
-        """Those of `model.fit`, for these rows or for all."""
-        X, chosen = (self.X, slice(None)) if rows is None else (self.X.select(rows), rows)
-        labelled = self.data.labelled(X, chosen)
-        return {"X": labelled, "y": self.target.y[chosen], **fit_arguments(model, self.data, chosen)}
-
-    @property
-    def is_small(self) -> bool:
-        return prod(self.X.shape) <= _AUTO_MOST_ENTRIES
+def read_underlay(path: str | None, data: Dataset) -> np.ndarray | None:
+    """An anatomical image, on the grid of the scans."""
+    if path is None:
+        return None
+    if data.space is None or data.space.affine is None:
+        raise ValueError("task.underlay is for samples that are NIfTI scans.")
+    image = require("nibabel", "images").load(existing_file(Path(str(path))))
+    grid = data.space.shape[:3], data.space.affine
+    return np.nan_to_num(require("nibabel.processing", "images").resample_from_to(image, grid, 1).get_fdata())
 
 
-def bootstrap_intervals(session: Session, model: Any, training: FittedStudy) -> tuple[Any, int]:
+def _bootstrap(session: Session, model: Any, given: dict[str, Any], small: bool) -> tuple[Any, int]:
     """The summaries of a `BootstrapResult` and the number of resamples; None and 0 if none were drawn."""
     count = session.cfg.task.bootstrap
     if count == "auto":  # each resample of a ridge or a blend is a whole tuned fit
-        count = _AUTO_RESAMPLES if training.is_small and not is_summarised(model) else 0
+        count = _AUTO_RESAMPLES if small and not is_summarised(model) else 0
     if count == 0 or model.rank_ == 0:
         return None, 0
 
     def resample() -> dict[str, Any]:
-        arguments = training.arguments(model)
-        result = tensorreg.bootstrap(model, n_resamples=count, random_state=session.seed, **arguments)
+        result = tensorreg.bootstrap(model, n_resamples=count, random_state=session.seed, **given)
         return {name: getattr(result, name) for name in _KEPT}
 
     title = f"bootstrap, {count} resamples"
@@ -61,68 +70,36 @@ def bootstrap_intervals(session: Session, model: Any, training: FittedStudy) -> 
     return (SimpleNamespace(**summaries), count) if summaries else (None, 0)
 
 
-def stable_indices(session: Session, model: Any, training: FittedStudy) -> StabilityResult | str:
+def _stability(session: Session, model: Any, given: dict[str, Any], small: bool) -> StabilityResult | str:
     """The result of stability selection, or why there is none."""
     task = session.cfg.task
     if not can_select(model):
         return "this model keeps every entry, so it selects none"
     if task.stability is False:
         return "task.stability=false"
-    if task.stability == "auto" and not (task.report and training.is_small):
+    if task.stability == "auto" and not (task.report and small):
         return "at this size it is run only with task.stability=true" if task.report else "task.report=false"
 
     def select() -> dict[str, Any]:
-        arguments = training.arguments(model) | {"max_false": task.max_false, "random_state": session.seed}
-        result = tensorreg.stability_selection(model, **arguments)
+        options = {"max_false": task.max_false, "random_state": session.seed}
+        result = tensorreg.stability_selection(model, **given, **options)
         return {field.name: getattr(result, field.name) for field in fields(result)}
 
-    found = _optional_step(session, "stability", "stability selection", select, "No entry is marked stable")
+    # Earlier releases selected in the units of X, under the key "stability".
+    found = _optional_step(
+        session, "stability-v3", "stability selection", select, "No entry is marked stable"
+    )
     return StabilityResult(**found) if found else "it failed, as the warnings say"
 
 
-def activation_pattern(session: Session, model: Any, training: FittedStudy) -> np.ndarray:
-    given = training.arguments(model)
-    with session.noting_warnings():
-        return tensorreg.activation_pattern(
-            model, given["X"], given.get("covariates"), sample_weight=given.get("sample_weight")
-        )
-
-
-def gaps_pvalue(session: Session, model: Any, training: FittedStudy) -> float | None:
-    """Test whether the pattern of gaps alone predicts the target on held-out samples, and warn if it does."""
-    if not model.filled_share_:
-        return None
-    data, target = training.data, training.target
-
-    def test() -> dict[str, Any]:
-        # The ridge batches permutations only of a moderate number of samples, all different and unweighted.
-        rng = np.random.default_rng(session.seed)
-        rows = np.arange(len(data.X)) if data.sample_weight is None else np.flatnonzero(data.sample_weight)
-        rows = np.sort(rng.permutation(rows)[:_GAP_MOST_SAMPLES])
-        features = gap_features(data.X, rows)
-        if not features.size:
-            return {}
-        features += 1e-3 * features.std() * rng.standard_normal(features.shape)
-        kind = tensorreg.TensorRidgeClassifier if target.family == "classes" else tensorreg.TensorRidge
-        with warnings.catch_warnings(action="ignore"):  # they would seem to be about the user's model
-            result = tensorreg.permutation_test(
-                kind("independent", standardize=False, missing="error"),
-                features,
-                target.y[rows],
-                groups=None if data.groups is None else data.groups[rows],
-                n_permutations=_GAP_PERMUTATIONS,
-                random_state=session.seed,
-            )
-        return {"pvalue": result.pvalue, "score": result.score}
-
-    found = _optional_step(session, "gaps", "test of the gaps' pattern", test, "The gaps are not tested")
-    if found and found["pvalue"] <= _GAP_LEVEL:
-        score = f"{'AUC' if target.family == 'classes' else 'R²'} {found['score']:.2f}"
-        session.warn(
-            f"The pattern of gaps alone predicts the target (held-out {score}, p = {found['pvalue']:.2g}). "
-            "The model may have learnt which values are missing rather than what was measured."
-        )
-    return found.get("pvalue")
+def stable_facts(reading: Reading, data: Dataset) -> dict[str, Any]:
+    if (stable := reading.stability) is None:
+        return {"skipped": reading.unstable_because}
+    selected = [
+        {"mode": name, "labels": (np.flatnonzero(chosen) if labels is None else labels[chosen]).tolist()}
+        for name, labels, chosen in zip(data.mode_names, data.mode_labels, stable.selected)
+    ]
+    return {"skipped": None, "selected": selected, "threshold": stable.threshold, "bound": stable.bound}
 
 
 def _optional_step(

@@ -1,22 +1,18 @@
-"""The configured estimator: building it, applying it, and reading what it chose."""
+"""The configured estimator, in the form that the target calls for."""
 
+import warnings
 from typing import Any
 
 import numpy as np
 import pandas as pd
 from hydra.utils import instantiate
 from omegaconf import DictConfig
-from sklearn.base import is_classifier
-from sklearn.utils.validation import has_fit_parameter
+from sklearn.base import is_classifier, is_regressor
 
-import tensorreg
 from experiments.data import Dataset
-from experiments.evaluation.linear import Columns
-from tensorreg.estimator.supervised import SupervisedModel
+from tensorreg.estimator.inputs import read_target
 
 _GRIDS = ("ranks", "l1s", "l2s")
-# The configs that take either kind of target name the classifier, which has all the arguments.
-REGRESSORS = {"TensorRidgeClassifier": "TensorRidge", "AutoTensorClassifier": "AutoTensorRegressor"}
 
 
 def build_model(config: DictConfig, **fixed: Any) -> Any:
@@ -29,67 +25,82 @@ def build_model(config: DictConfig, **fixed: Any) -> Any:
     return model.set_params(**grids)
 
 
-def as_regressor(classifier: Any) -> Any:
-    arguments = classifier.get_params(deep=False)
-    if arguments.pop("class_weight") is not None:
-        raise ValueError("model.class_weight needs classes; add task.kind=classes if the target holds them.")
-    return getattr(tensorreg, REGRESSORS[type(classifier).__name__])(**arguments)
-
-
 def is_decomposition(model: Any) -> bool:
-    return not isinstance(model, SupervisedModel)
+    return not (is_classifier(model) or is_regressor(model))
 
 
-def fit_arguments(model: Any, data: Dataset, rows: Any = slice(None)) -> dict[str, Any]:
-    """What `fit` takes of these rows, beside X and y."""
-    given = _rows_of(data, rows, "covariates", "sample_weight", "offset", "groups")
-    for name in given:
-        if not has_fit_parameter(model, name):
-            raise ValueError(f"{type(model).__name__} takes no {name}; model=glm and model=logistic do.")
-    return given
+def takes_either_kind(model: Any) -> bool:
+    """The configs that do name the classifier, which has all the arguments."""
+    return is_classifier(model) and model._for_numbers() is not None
 
 
-def apply_model(model: Any, X: Any, data: Dataset, rows: Any = slice(None), classes: Any = None) -> Columns:
-    """The columns of `predictions.csv` for `X`, which holds those `rows` of `data`.
+def suited(estimator: Any, data: Dataset, asked: str) -> tuple[Any, str | None]:
+    """The form of the estimator that the target needs, and a sentence on that if it has several."""
+    if not takes_either_kind(estimator):
+        return estimator, None
+    kind, reason = choose_kind(data, asked)
+    task = "classification" if kind == "classes" else "regression"
+    sentence = f"The target is taken as {kind}, for a {task} ({reason})."
+    if kind == "classes":
+        return estimator, sentence
+    if estimator.class_weight is not None:
+        raise ValueError("model.class_weight needs classes; add task.kind=classes if the target holds them.")
+    return estimator._for_numbers(), sentence
 
-    `classes` are all that there are; the model's training samples may have lacked some.
-    """
-    extras = _rows_of(data, rows, "covariates", "offset")
-    columns = {"prediction": model.predict(X, **extras)}
-    if not is_classifier(model):
-        return columns
-    classes = (model.classes_ if classes is None else classes).tolist()
-    scores, seen = model.decision_function(X, **extras), model.classes_.tolist()
-    if len(classes) == 2:
-        columns["score"] = scores
+
+def choose_kind(data: Dataset, asked: str) -> tuple[str, str]:
+    """Whether the target is "classes" or "numbers", and why, for the models that take either."""
+    if asked != "auto":
+        return asked, f"task.kind={asked}"
+    values, counts = np.unique(read_target(data.y, data.X.shape), return_counts=True)
+    if values.dtype.kind not in "iuf":
+        kind, reason = "classes", "it is not numeric"
+    elif len(values) == 2 and not (values % 1).any():
+        kind, reason = "classes", "it has two values"
+    elif (
+        values[0] in (0, 1)
+        and (np.diff(values) == 1).all()
+        # Counts and clinical scores thin out towards their ends, and class codes do not.
+        and counts.min() >= max(3, counts.mean() / 3 if len(values) > 4 else 0)
+    ):
+        kind, reason = "classes", f"its values {values[0]:g} to {values[-1]:g} look like codes"
     else:
-        by_class = dict(zip(seen, scores.T if scores.ndim == 2 else (-scores, scores)))
-        columns |= {f"score_{name}": by_class.get(name, np.full(len(scores), -np.inf)) for name in classes}
-    if not isinstance(model, tensorreg.MultiwayDWD | tensorreg.MultiwayDWDCV):  # a margin is no probability
-        by_class = dict(zip(seen, model.predict_proba(X, **extras).T))
-        columns |= {f"probability_{name}": by_class.get(name, np.zeros(len(scores))) for name in classes}
-    return columns
+        kind, reason = "numbers", f"it has {len(values):,} numeric values"
+    return kind, f"{reason}; task.kind={'numbers' if kind == 'classes' else 'classes'} changes that"
 
 
-def _rows_of(data: Dataset, rows: Any, *names: str) -> dict[str, Any]:
-    given = {name: getattr(data, name)[rows] for name in names if getattr(data, name) is not None}
-    if "covariates" in given and data.covariate_names:
-        given["covariates"] = pd.DataFrame(given["covariates"], data.sample_ids[rows], data.covariate_names)
-    return given
+def read_response(model: Any, data: Dataset) -> tuple[np.ndarray, list[Any] | None]:
+    """y for this kind of model. A regression takes two named classes as 0 and 1, which are then returned."""
+    y = read_target(data.y, data.X.shape)
+    name = "The target" + (f" {data.target_name!r}" if data.target_name else "")
+    values = np.unique(y)
+    listed = ", ".join(map(repr, values[:3].tolist())) + (", ..." if len(values) > 3 else "")
+    if len(values) < 2:
+        raise ValueError(f"{name} is {listed} for every sample, so there is nothing to learn.")
+    if is_classifier(model):
+        if (y.dtype.kind == "f" and (values % 1).any()) or len(values) == len(y) > 2:
+            raise ValueError(
+                f"{name} has {len(values)} different values ({listed}) in {len(y)} samples, which are not "
+                "classes. For a numeric target use model=glm or model=surf, or else model=auto."
+            )
+        return y, None
+    if y.dtype.kind in "biuf":
+        return y.astype(np.float64), None
+    if len(values) > 2:
+        raise ValueError(
+            f"{name} is text with {len(values)} values ({listed}), and this model needs numbers. "
+            "For classes use model=logistic or model=dwd, or else model=auto."
+        )
+    warnings.warn(
+        f"{name} is text, so the regression takes {listed.replace(', ', ' and ')} as 0 and 1.", stacklevel=2
+    )
+    return (y == values[1]).astype(np.float64), values.tolist()
 
 
-def choices(model: Any) -> dict[str, Any]:
-    """The rank and penalties that a fitted model ended with; of a blend, each part's share."""
-    fitted = vars(model)
-    names = [name for name in ("rank", "alpha", "l1", "l2", "standardize") if f"{name}_" in fitted]
-    if isinstance(model, tensorreg.SURFRegressor):
-        names = ["rank", "l1"]  # its l2 is set, and not searched
-    if len(set((fitted.get("cv_results_") or {}).get("l1_ratio", ()))) > 1:
-        names.append("l1_ratio")
-    shares = {f"{name}_share": float(share) for name, share in fitted.get("blend_", {}).items()}
-    return {name: np.asarray(fitted[f"{name}_"]).tolist() for name in names} | shares
-
-
-def grid_edges(model: Any) -> dict[str, str]:
-    """The choices that the model found to be the "smallest" or "largest" that it tried."""
-    return dict(vars(model).get("grid_edges_", {}))
+def study_arguments(data: Dataset, X: Any, y: np.ndarray | None) -> dict[str, Any]:
+    """The data as the library is given them, with their labels."""
+    covariates: Any = data.covariates
+    if covariates is not None and data.covariate_names:
+        covariates = pd.DataFrame(covariates, data.sample_ids, data.covariate_names)
+    others = {name: getattr(data, name) for name in ("sample_weight", "groups", "offset")}
+    return {"X": data.labelled(X), "y": y, "covariates": covariates, **others}

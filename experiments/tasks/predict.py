@@ -6,20 +6,22 @@ from typing import Any
 import numpy as np
 import pandas as pd
 from omegaconf import DictConfig
+from sklearn.base import is_classifier
 
 import tensorreg
 from experiments.cluster import hold_samples, is_writer, require_single_process
 from experiments.data import Dataset, load_data
-from experiments.evaluation.scores import Contender, score_table
-from experiments.evaluation.target import family_of
-from experiments.report.files import write_completed
-from experiments.report.outcome import score_lines
-from experiments.tasks.models import apply_model, is_decomposition
-from experiments.tasks.session import MODEL_FILE, open_session
-from experiments.tasks.supervised import prediction_table
+from experiments.tasks.evidence import read_underlay
+from experiments.tasks.files import write_completed, write_evaluation
+from experiments.tasks.models import is_decomposition, study_arguments
+from experiments.tasks.session import MODEL_FILE, Session, open_session
+from experiments.tasks.supervised import StoredSteps, evaluate, finish
 from tensorreg.estimator.inputs import read_target
 from tensorreg.estimator.labels import label_text
+from tensorreg.inference.permuting.any_estimator import HeldOutModel
 from tensorreg.io import read_metadata, write_csv
+from tensorreg.report.reading import Reading
+from tensorreg.targets.choose import predicted_columns
 
 
 def run_predict(cfg: DictConfig, folder: Path) -> None:
@@ -34,25 +36,44 @@ def run_predict(cfg: DictConfig, folder: Path) -> None:
             X: Any = hold_samples(data.X, session.device) if supervised else data.X
             if session.is_finished(data, X, checkpoint=np.fromfile(path, np.uint8)):
                 return
-            if supervised:
-                y, obstacle = _comparable_target(model, data, metadata.get("target_coding"))
-                table = prediction_table(data, np.arange(len(X)), apply_model(model, X, data), y)
-                scores = {} if y is None or obstacle else _scores(model, table)
-                if obstacle:
-                    session.warn(f"The predictions are not scored: {obstacle}.")
-            else:
-                table, scores = _component_table(model, data), {}
-                write_completed(model, data, session.folder)
+        facts: dict[str, Any] = {"checkpoint": str(path)}
+        if supervised:
+            _apply(session, model, data, X, metadata.get("target_coding"), facts)
+            return
+        with session.noting_warnings():
+            write_csv(_component_table(model, data), session.folder / "predictions.csv")
+            write_completed(model, data, session.folder)
+        session.finish(session.record(data, model, scores={}, **facts), f"Predicted {len(X)} samples.\n")
+
+
+def _apply(
+    session: Session, model: Any, data: Dataset, X: Any, coding: list[Any] | None, facts: dict[str, Any]
+) -> None:
+    """With a target, this is an external validation."""
+    y, obstacle = _comparable_target(model, data, coding)
+    given, filled = study_arguments(data, X, y), _filled_share(model, data)
+    facts["missing"] = {"filled_share": filled}
+    if filled:
+        session.say(f"{100 * filled:.3g}% of the entries were filled with {model.imputer_.method}.")
+    if y is not None and not obstacle:
+        found = evaluate(session, model, data, StoredSteps(session), given, cv="prefit")
+        reading = Reading(underlay=read_underlay(session.cfg.task.underlay, data))
         if is_writer():
-            write_csv(table, session.folder / "predictions.csv")
-            summary = (
-                f"Predicted {len(table)} samples.\n{score_lines(Contender(type(model).__name__, scores))}"
-            )
-            filled = _filled_share(model, data) if supervised else 0
-            facts = {"missing": {"filled_share": filled}} if supervised else {}
-            if supervised and filled:
-                summary += f"{100 * filled:.3g}% of the entries were filled with {model.imputer_.method}.\n"
-            session.finish(session.record(data, model, checkpoint=str(path), scores=scores, **facts), summary)
+            session.say(f"Predicted {len(X)} samples.")
+            write_evaluation(found, session.folder)
+        finish(session, found, reading, data, **facts)
+        return
+    if obstacle:
+        session.warn(f"The predictions are not scored: {obstacle}.")
+    with session.noting_warnings():
+        known = {name: given[name] for name in ("covariates", "offset") if given[name] is not None}
+        columns = predicted_columns(HeldOutModel(model, known), given["X"])
+    others = {"observed": y, "weight": data.sample_weight, "group": data.groups}
+    table = {"sample": data.sample_ids, **{k: v for k, v in columns.items() if k.startswith("prediction")}}
+    table |= {name: values for name, values in others.items() if values is not None}
+    if is_writer():
+        write_csv(pd.DataFrame(table | columns), session.folder / "predictions.csv")
+        session.finish(session.record(data, model, scores={}, **facts), f"Predicted {len(X)} samples.\n")
 
 
 def _model_path(checkpoint: Any) -> Path:
@@ -102,7 +123,7 @@ def _comparable_target(
     if data.y is None:
         return None, None
     y = read_target(data.y, data.X.shape)
-    known = coding or (model.classes_.tolist() if family_of(model) == "classes" else None)
+    known = coding or (model.classes_.tolist() if is_classifier(model) else None)
     if known is None:
         return y, None if y.dtype.kind in "biuf" else "the target is text, and the model predicts numbers"
     if not set(y.tolist()) & set(known):
@@ -112,12 +133,6 @@ def _comparable_target(
     if strangers := sorted(set(y.tolist()) - set(coding)):
         return y, f"the model was fitted to {coding} as 0 and 1, and the target also has {strangers[0]!r}"
     return (y == coding[1]).astype(np.float64), None
-
-
-def _scores(model: Any, table: pd.DataFrame) -> dict[str, float]:
-    if "score" in table and not table["observed"].isin(model.classes_).all():
-        table = table.drop(columns="score")  # it ranks the model's two classes, and no others
-    return score_table(table, family_of(model))
 
 
 def _component_table(model: Any, data: Dataset) -> pd.DataFrame:

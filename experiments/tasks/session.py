@@ -2,11 +2,9 @@
 
 import json
 import platform
-import re
 import shlex
 import sys
 import time
-import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from importlib.metadata import version
@@ -20,40 +18,28 @@ import tensorreg
 from experiments.cluster import Run, claim_run, is_writer, job
 from experiments.data import Dataset
 from tensorreg.estimator.arguments import check_integer
+from tensorreg.estimator.base import final_step
+from tensorreg.evaluation.steps import Steps, recorded_warnings
 from tensorreg.runtime.atomic import write_atomically
+from tensorreg.runtime.progress import showing_progress
 from tensorreg.samples import resolve_device
-from tensorreg.selection import GridEdgeWarning
 
 MODEL_FILE = "model.safetensors"
 _LIBRARIES = ("torch", "numpy", "numba", "tensorly", "scikit-learn", "hydra-core")
-_NUMBER = re.compile(r"\d[\d.,e+-]*")
 
 
-class Session:
+class Session(Steps):
     """One task in its folder. Under torchrun every process has one, and only the first prints and writes."""
 
     def __init__(self, cfg: DictConfig, run: Run, device: str) -> None:
+        super().__init__()
         self.cfg, self.run, self.folder, self.device = cfg, run, run.folder, device
         self.seed = check_integer("seed", cfg.seed, 0) % 2**32
-        self.warnings: list[str] = []
         self._started, self._earlier_seconds = time.perf_counter(), 0.0
 
     def say(self, text: str, end: str = "\n") -> None:
         if is_writer():
             print(text, end=end, flush=True)
-
-    def warn(self, message: str, where: str = "") -> None:
-        """Keep a warning. One from a refit, `where` says, is dropped if only its numbers are new."""
-        gist = _NUMBER.sub("", message) if where else message
-        if not any((_NUMBER.sub("", old) if where else old).endswith(gist) for old in self.warnings):
-            self.warnings.append(where + message)
-
-    @contextmanager
-    def noting_warnings(self, where: str = "") -> Iterator[None]:
-        with _recorded_warnings() as messages:
-            yield
-        for message in messages:
-            self.warn(message, where)
 
     def step(
         self, key: str, title: str, compute: Callable[[], dict[str, Any]], where: str = ""
@@ -64,11 +50,9 @@ class Session:
         def unit() -> dict[str, Any]:
             nonlocal fresh
             fresh, started = True, time.perf_counter()
-            with _recorded_warnings() as messages:
-                if key != "model":  # the stored model's grid is the one that a reader can act on
-                    warnings.simplefilter("ignore", GridEdgeWarning)
+            with recorded_warnings(refit=key != "model") as messages, showing_progress(title):
                 result = compute()
-            return {"result": result, "warnings": messages, "seconds": time.perf_counter() - started}
+            return {"result": result, "warnings": list(messages), "seconds": time.perf_counter() - started}
 
         stored = self.run.unit(key, unit)
         self._earlier_seconds += 0 if fresh else stored["seconds"]
@@ -87,9 +71,11 @@ class Session:
 
     def record(self, data: Dataset, model: Any, **results: Any) -> dict[str, Any]:
         """The content of `metrics.json`."""
+        fits = self.cfg.task.name == "fit"
         return {
+            **({"model": HydraConfig.get().runtime.choices.get("model")} if fits else {}),
             "task": self.cfg.task.name,
-            "estimator": type(model).__name__,
+            "estimator": type(final_step(model)).__name__,
             "data": {"name": data.name, "shape": list(data.X.shape), "target": data.target_name},
             **results,
             "warnings": self.warnings,
@@ -122,18 +108,6 @@ def open_session(cfg: DictConfig, folder: Path, ignoring: tuple[str, ...] = ()) 
     settings.get("model", {}).pop("verbose", None)
     with job(cfg.device) as device, claim_run(folder, settings, cfg.checkpoint_seconds) as run:
         yield Session(cfg, run, str(resolve_device(device)))
-
-
-@contextmanager
-def _recorded_warnings() -> Iterator[list[str]]:
-    """Yield a list that holds, once the block has ended, each distinct warning that is meant for the user."""
-    messages: list[str] = []
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always")
-        for category in (DeprecationWarning, PendingDeprecationWarning, FutureWarning, ResourceWarning):
-            warnings.simplefilter("ignore", category)
-        yield messages
-    messages += dict.fromkeys(" ".join(str(each.message).split()) for each in caught)
 
 
 def _command() -> str:

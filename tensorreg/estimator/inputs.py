@@ -168,10 +168,24 @@ def read_columns(
         read_target(y, samples.shape),
         read_covariates(covariates, samples),
         read_weights(sample_weight, samples),
-        None if groups is None else to_numpy(groups),
+        None if groups is None else read_groups(groups, samples.n),
         offset,
         covariate_names=read_column_names(covariates),
     )
+
+
+def read_groups(groups: Any, count: int) -> np.ndarray:
+    """An id for each sample. One without would be a group of its own, and meet its subject in training."""
+    ids = to_numpy(groups)
+    if ids.shape != (count,):
+        raise ValueError(
+            f"groups must hold one value for each of the {count} samples; got shape {ids.shape}."
+        )
+    if ids.dtype.kind in "fOUM":
+        absent = (row for row, own in enumerate(ids.tolist()) if _is_absent(own) or not str(own).strip())
+        if (position := next(absent, None)) is not None:
+            raise ValueError(f"groups is missing at position {position}. Give every sample its group.")
+    return ids.astype(str) if ids.dtype.kind == "O" else ids
 
 
 def match_classes(offset: Any, classes: np.ndarray) -> Any:

@@ -56,6 +56,12 @@ def is_id_name(name: str) -> bool:
     )
 
 
+def is_subject_name(name: str) -> bool:
+    """Whether a column of this name says which person or animal each sample is of."""
+    things = "subject|subj|sub|patient|participant|person|individual|donor|animal|mouse"
+    return re.fullmatch(rf"({things})(id|name|number|no|code)?s?|ptid|usubjid", name_key(name)) is not None
+
+
 def natural_key(label: str) -> tuple[list[Any], str]:
     """Sorts "week 2" before "week 10"."""
     parts = re.split(r"([0-9]+)", label.casefold())

@@ -15,6 +15,7 @@ from tensorreg.algebra import normal_form
 from tensorreg.estimator.arguments import check_flags, check_integer, check_number, check_option
 from tensorreg.estimator.base import TensorEstimator
 from tensorreg.estimator.checks.ranges import Ranges, sample_ids
+from tensorreg.estimator.checks.scoring import check_scored_with
 from tensorreg.estimator.gaps import Gaps
 from tensorreg.estimator.importances import importances
 from tensorreg.estimator.imputer import Imputer
@@ -30,7 +31,6 @@ from tensorreg.estimator.inputs import (
 from tensorreg.estimator.labels import align_modes, bare
 from tensorreg.estimator.matching import match_columns, match_samples
 from tensorreg.estimator.outputs import like_input, to_numpy
-from tensorreg.estimator.scoring import check_scored_with
 from tensorreg.nn.linear import ArrayLinear
 from tensorreg.runtime import checkpoint
 from tensorreg.samples import Samples, as_samples

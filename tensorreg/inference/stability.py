@@ -13,24 +13,22 @@ from torch import Tensor
 
 from tensorreg.algebra import cp_to_dense
 from tensorreg.estimator.arguments import check_number, check_seed
+from tensorreg.estimator.importances import mode_spreads
+from tensorreg.estimator.labels import bare
 from tensorreg.estimator.outputs import to_numpy
 from tensorreg.estimator.supervised import SupervisedModel
 from tensorreg.inference.false_selections import PAIRS, selection_bound
 from tensorreg.inference.refits import Refitter
 from tensorreg.inference.resamples import Resamples
-from tensorreg.models.auto.estimators import BaseAuto
-from tensorreg.models.dwd.estimators import MultiwayDWD
-from tensorreg.models.dwd.tuning import MultiwayDWDCV
-from tensorreg.models.glm.base import BaseGLM
-from tensorreg.models.glm.estimators import TensorGLM, TensorLogisticRegression
-from tensorreg.models.glm.tuning import TensorGLMCV, TensorLogisticRegressionCV
-from tensorreg.models.surf.estimators import SURFRegressor
 from tensorreg.runtime import checkpoint
 from tensorreg.runtime.progress import track
+from tensorreg.samples import as_samples
+from tensorreg.samples.survey import survey
 
 _HALVES = 2 * PAIRS
 # How many halves must choose an index: 60 to 90, as Meinshausen and Bühlmann advise, more for a wide signal.
 _LOWEST, _LEVELS = 60, (90, 95, 100)
+_ALIKE = 3.0  # the widest ratio of two indices' ranges that may be chance, and not their units
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -75,7 +73,7 @@ def stability_selection(
     """
     limit, seed = check_number("max_false", max_false, strict=True), check_seed(random_state)
     columns = {"covariates": covariates, "sample_weight": sample_weight, "groups": groups, "offset": offset}
-    refitter = Refitter.of(_sparse(estimator), X, y, **columns)
+    refitter = Refitter.of(_in_common_units(_sparse(estimator), X), X, y, **columns)
     model, inputs = refitter.model, refitter.inputs
     halves = Resamples(to_numpy(inputs.weights), inputs.groups, refitter.classes(), seed)
     checkpoint.identify(model, seed=seed, **refitter.data())
@@ -101,45 +99,35 @@ def _sparse(estimator: Any) -> Any:
         raise TypeError(
             f"stability_selection needs one of tensorreg's sparse supervised estimators; got {name}."
         )
-    options, fitted = estimator.get_params(deep=False), estimator.__sklearn_is_fitted__()
-
-    def tuned(kind: Any, **changes: Any) -> Any:
-        shared = {key: options[key] for key in kind().get_params().keys() & options.keys()}
-        return kind(**shared | changes)
-
-    glm = TensorLogisticRegressionCV if is_classifier(estimator) else TensorGLMCV
-    if isinstance(estimator, MultiwayDWD) and estimator.l1 == 0:
-        return tuned(MultiwayDWDCV, ranks=[estimator.rank], l2s=[estimator.l2])
-    if isinstance(estimator, MultiwayDWD | MultiwayDWDCV | SURFRegressor):
-        return estimator
-    if isinstance(estimator, TensorGLM | TensorLogisticRegression) and estimator.alpha == 0:
-        return tuned(glm, ranks=[estimator.rank], penalty="elasticnet", penalty_shape=None, l1_ratio=1.0)
-    if isinstance(estimator, BaseGLM) and _has_zeros(estimator):
-        # A search that may fall back on ridge is held to the lasso.
-        ridge = (
-            estimator._fitted_penalty()[1] == 0
-            if fitted
-            else np.ndim(options["l1_ratio"]) or options["l1_ratio"] == "auto"
+    if (sparse := estimator._sparse_stand_in()) is None:
+        glm = "TensorLogisticRegressionCV" if is_classifier(estimator) else "TensorGLMCV"
+        raise ValueError(
+            f"This {name} keeps every entry, so it selects nothing. Use a model with a lasso penalty, such "
+            f"as {glm}(), or read the dense model through activation_pattern."
         )
-        return clone(estimator).set_params(l1_ratio=_positive_ratios(estimator)) if ridge else estimator
-    if isinstance(estimator, BaseAuto):
-        part = estimator.estimators_.get("sparse") if fitted else None
-        return _sparse(part) if part is not None and can_select(part) else tuned(glm, l1_ratio=1.0)
-    raise ValueError(
-        f"This {name} keeps every entry, so it selects nothing. Use a model with a lasso penalty, such as "
-        f"{glm.__name__}(), or read the dense model through activation_pattern."
-    )
+    return sparse
 
 
-def _positive_ratios(model: BaseGLM) -> list[float]:
-    ratios = [1.0] if isinstance(model.l1_ratio, str) else np.ravel(model.l1_ratio).tolist()
-    return [ratio for ratio in ratios if ratio != 0]
+def _in_common_units(model: SupervisedModel, X: Any) -> SupervisedModel:
+    """The model on standardised entries, or a penalty would favour whatever is measured in large units.
 
-
-def _has_zeros(model: BaseGLM) -> bool:
-    if model.penalty == "power":
-        return model.penalty_shape is None or model.penalty_shape <= 1
-    return model.penalty != "elasticnet" or bool(_positive_ratios(model))
+    A penalty that the user fixed is kept while the units of all indices are alike.
+    """
+    if model.standardize:
+        return model
+    if "cv" not in model.get_params(deep=False):
+        values = to_numpy(survey(samples := as_samples(bare(X)), np.zeros(0, np.int64)).by_entry)
+        spans = torch.from_numpy(np.nan_to_num(values[1] - values[0], neginf=0)).view(samples.sample_shape)
+        if all(own.max() <= _ALIKE * own[own > 0].min() for own in mode_spreads(spans) if own.any()):
+            return model
+        warnings.warn(
+            "The entries of X differ in their units, so stability selection standardises them, and chooses "
+            "its own penalty by cross-validation.",
+            stacklevel=3,
+        )
+        penalty = "alpha" if "alpha" in model.get_params(deep=False) else "l1"
+        model = _sparse(clone(model).set_params(**{penalty: 0}))
+    return clone(model).set_params(standardize=True)
 
 
 def _by_index(array: Tensor) -> list[Tensor]:

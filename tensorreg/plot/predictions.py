@@ -40,7 +40,7 @@ def scores_by_class(y: Any, scores: Any, classes: Any = None) -> Figure:
     for position, chosen in enumerate((members & np.isfinite(scores)[:, None]).T):
         if chosen.any():
             colour = PALETTE[position % len(PALETTE)]
-            ax.scatter(position + jitter[chosen], scores[chosen], color=colour, **_dots(len(y)))
+            ax.scatter(position + jitter[chosen], scores[chosen], color=colour, **dots(len(y)))
             ax.hlines(
                 np.median(scores[chosen]), position - 0.33, position + 0.33, color="black", linewidth=1.5
             )
@@ -59,13 +59,13 @@ def predicted_vs_observed(y: Any, predictions: Any) -> Figure:
             f"y and predictions must be equally long, not empty; got {len(y)} and {len(predictions)}."
         )
     figure, [[ax]] = new_figure()
-    ax.scatter(y, predictions, color=BLUE, **_dots(len(y)))
+    ax.scatter(y, predictions, color=BLUE, **dots(len(y)))
     ends = [np.nanmin(y), np.nanmax(y)]
     ax.plot(ends, ends, color=GREY, linewidth=0.8, linestyle="--", zorder=0)
     annotate(ax, x="observed", y="predicted")
     return figure
 
 
-def _dots(count: int) -> dict[str, Any]:
+def dots(count: int) -> dict[str, Any]:
     many = count > MANY_POINTS
     return {"s": 4 if many else 16, "alpha": 0.3 if many else 0.65, "linewidths": 0, "rasterized": many}

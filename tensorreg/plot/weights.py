@@ -38,6 +38,10 @@ def mode_weights(model: Any, intervals: Any = None, components: int | Sequence[i
         return notice("The model has no component.")
     if not columns or not all(0 <= column < count for column in columns):
         raise ValueError(f"components must choose among the {count} components, from 0; got {components!r}.")
+    return draw_modes(modes, columns, classes)
+
+
+def draw_modes(modes: Sequence[Mode], columns: Sequence[int], classes: np.ndarray | None = None) -> Figure:
     shares = np.array([np.clip(len(mode.factor), 12, 90) ** 0.65 for mode in modes])
     width = min(WIDTH, 1.5 * len(modes) + 0.75 * shares.sum())
     height = 1.9 + min(0.9, 0.06 * max(_longest_label(mode) for mode in modes))

@@ -9,13 +9,14 @@ from dataclasses import dataclass
 from functools import cache
 from io import BytesIO
 from pathlib import Path
-from typing import Any, ClassVar, Literal, Self
+from typing import TYPE_CHECKING, Any, ClassVar, Literal, Self
 
 import jinja2
-import matplotlib
-from matplotlib.figure import Figure
 
 from tensorreg.runtime.atomic import write_atomically
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 # Text stays text, to be edited for a paper and drawn in any script; the salt makes the files repeat.
 _SVG_STYLE: Any = {"svg.fonttype": "none", "svg.hashsalt": "tensorreg", "svg.image_inline": True}
@@ -90,7 +91,9 @@ class Picture(Block):
     heading: str = ""
 
     @classmethod
-    def of(cls, name: str, figure: Figure, caption: str, heading: str = "") -> Self:
+    def of(cls, name: str, figure: "Figure", caption: str, heading: str = "") -> Self:
+        import matplotlib  # which is slow, and of no use to words and tables
+
         buffer = BytesIO()
         with matplotlib.rc_context(_SVG_STYLE), warnings.catch_warnings():
             # A browser has the glyphs that matplotlib's font lacks.

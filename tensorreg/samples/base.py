@@ -99,6 +99,16 @@ class Samples(Products):
     def read_slice(self, mode: int, index: int) -> Tensor:
         """The entries at `index` along `mode` of every sample, flattened: (n, sample_size / p_mode)."""
 
+    def read_slab(self, run: slice) -> Tensor:
+        """A copy of the entries at `run` along the first mode of every sample: (n, len(run), p_2, …)."""
+        slices = [self.read_slice(0, index) for index in range(run.start, run.stop)]
+        return torch.stack(slices, 1).view(self.n, -1, *self.sample_shape[1:])
+
+    def slabs(self, limit: int) -> Iterator[tuple[slice, Tensor]]:
+        """All of X as slabs of at most `limit` bytes, or of one index if that is more."""
+        each = self.n * self.sample_size // self.sample_shape[0] * self.dtype.itemsize
+        return ((run, self.read_slab(run)) for run in batches(self.sample_shape[0], each, limit))
+
     @abstractmethod
     def first_nonfinite(self) -> tuple[tuple[int, ...], float] | None:
         """The position and value of the first NaN or infinity, if there is one."""
@@ -191,6 +201,9 @@ class ChunkedSamples(Samples):
         return self._by_sample(
             lambda block: block.select(mode + 1, index).reshape(len(block), size).clone(), axis=0
         )
+
+    def read_slab(self, run: slice) -> Tensor:
+        return self._by_sample(lambda block: block[:, run].clone(memory_format=torch.contiguous_format), 0)
 
     def first_nonfinite(self) -> tuple[tuple[int, ...], float] | None:
         for rows, block in self.chunks():

@@ -83,11 +83,15 @@ class RowSamples(ChunkedSamples):
         return ScoreBySums.apply(coef, self, super().score)
 
     def read_slice(self, mode: int, index: int) -> Tensor:
-        entries = self._array[(slice(None),) * (mode + 1) + (index,)]
-        rows = (
-            torch.as_tensor(self._rows, device=entries.device) if isinstance(entries, Tensor) else self._rows
-        )
-        return to_tensor(entries[rows], self.device, self.dtype).view(self.n, -1)
+        return self._chosen(self._array[(slice(None),) * (mode + 1) + (index,)]).view(self.n, -1)
+
+    def read_slab(self, run: slice) -> Tensor:
+        return self._chosen(self._array[:, run])
+
+    def _chosen(self, entries: Any) -> Tensor:
+        on_device = isinstance(entries, Tensor)
+        rows = torch.as_tensor(self._rows, device=entries.device) if on_device else self._rows
+        return to_tensor(entries[rows], self.device, self.dtype)
 
     def _select(self, rows: np.ndarray) -> Samples:
         return self.at(rows)

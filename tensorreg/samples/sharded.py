@@ -82,6 +82,10 @@ class ShardedSamples(Samples):
         part = self._share.read_slice(mode, index).T
         return self._joined(f"slice {index} of mode {mode}", part).T.contiguous()
 
+    def read_slab(self, run: slice) -> Tensor:
+        part = self._share.read_slab(run).movedim(0, -1)
+        return self._joined(f"the slab from {run.start}", part).movedim(-1, 0).contiguous()
+
     def first_nonfinite(self) -> tuple[tuple[int, ...], float] | None:
         found = self._share.first_nonfinite()
         if found:

@@ -11,7 +11,7 @@ from sklearn.model_selection import KFold, StratifiedGroupKFold, StratifiedKFold
 from torch import Tensor
 
 from tensorreg.estimator.arguments import check_integer
-from tensorreg.estimator.inputs import Inputs
+from tensorreg.estimator.inputs import Inputs, read_groups
 from tensorreg.estimator.outputs import to_numpy
 from tensorreg.runtime import checkpoint
 
@@ -28,12 +28,7 @@ def fold_weights(
     out. A class that would be absent from a fold's training part stays in it and is not validated there.
     """
     n, used = inputs.samples.n, to_numpy(inputs.weights) > 0
-    if groups is not None:
-        groups = to_numpy(groups)
-        if groups.shape != (n,):
-            raise ValueError(
-                f"groups must hold one value for each of the {n} samples; got shape {groups.shape}."
-            )
+    groups = None if groups is None else read_groups(groups, n)
     if isinstance(cv, Number | str) or cv is None:
         splits = counted_splits(check_integer("cv", cv, 2), np.flatnonzero(used), groups, codes, seed)
     else:

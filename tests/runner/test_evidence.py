@@ -1,8 +1,10 @@
 """The answer that a run gives, and the evidence behind it."""
 
 import html
+import json
+import re
 import shutil
-from unittest import mock
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -10,6 +12,7 @@ import pytest
 from sklearn import metrics
 
 import tensorreg
+from experiments.cluster.records import flatten
 from tests.runner.command import BARE, QUICK, arrays, attempt, run, signal
 
 RIDGE = ["model=ridge", "task.report=false"]
@@ -35,7 +38,7 @@ def test_noise_is_no_better_than_chance_and_a_ridge_selects_nothing(tmp_path, rn
     words = arrays(tmp_path, signal()[0], rng.random(60) < 0.5)
     result = run(tmp_path / "out", *QUICK["logistic"], "model.l1_ratio=0", "task.bootstrap=10", *words)
     assert result.metrics["answer"]["better_than_chance"] is False
-    assert "no better than chance" in result.page and "selected" not in result.page
+    assert re.search("no better than chance|is not shown", result.page) and "selected" not in result.page
     assert "selects none" in result.page and not (result.folder / "stability.csv").exists()
 
 
@@ -67,9 +70,8 @@ def test_permutations_spread_over_jobs_merge_into_those_of_one_run(tmp_path, rng
     whole, sweep = run(tmp_path / "whole", *words), tmp_path / "sweep"
     run(None, "-m", *words, "task.parts=3", "task.part=range(3)", f"hydra.sweep.dir={sweep}")
     shutil.rmtree(sweep / "1")
-    with mock.patch.object(tensorreg, "permutation_test", wraps=tensorreg.permutation_test) as spy:
-        merged = run(tmp_path / "merged", *words, f"task.merge={sweep}")
-    assert [call.kwargs["numbers"] for call in spy.mock_calls] == [range(10, 20)]
+    merged = run(tmp_path / "merged", *words, f"task.merge={sweep}")
+    assert re.findall(r"permutations \d+ to \d+", merged.out) == ["permutations 11 to 20"]
     pd.testing.assert_frame_equal(merged.table("permutations"), whole.table("permutations"))
     test, null = merged.metrics["permutation_test"], merged.table("permutations")["score"]
     assert test["pvalue"] == whole.metrics["answer"]["pvalue"] == (1 + (null >= test["score"]).sum()) / 31
@@ -112,3 +114,52 @@ def test_gaps_are_filled_and_their_pattern_is_tested(tmp_path, rng, informative)
 def test_settings_that_cannot_work_are_refused(tmp_path, words, cause):
     refused = attempt(tmp_path, *words)
     assert refused.status == 1 and cause in refused.err
+
+
+def test_python_gives_the_runners_numbers(tmp_path, rng):
+    (X, effect), site = signal(), rng.choice(["north", "south", "west"], 60)
+    table = pd.DataFrame({"y": np.where(effect + 2 * (site == "west") > 0, "ill", "well"), "site": site})
+    words = ["data.target=y", "data.covariates=[site]", "task.positive=ill", "task.permutations=19", "seed=4"]
+    record = run(tmp_path / "out", *RIDGE, *arrays(tmp_path, X, table), *words).metrics
+    options = {"positive": "ill", "n_permutations": 19, "random_state": 4}
+    found = tensorreg.evaluate(tensorreg.TensorRidgeClassifier(), X, table["y"], table[["site"]], **options)
+    assert (
+        found.scores == pytest.approx(record["scores"]) and found.answer["text"] == record["answer"]["text"]
+    )
+    assert found.standard_errors == pytest.approx(record["standard_errors"])
+
+
+def test_a_subject_column_that_repeats_keeps_its_samples_in_one_fold(tmp_path, rng):
+    X = np.repeat(rng.standard_normal((20, 6, 5)), 3, 0) + rng.standard_normal((60, 6, 5))
+    table = pd.DataFrame({"patient": np.arange(60) // 3 + 100, "y": np.repeat(rng.standard_normal(20), 3)})
+    result = run(tmp_path / "out", *RIDGE, *arrays(tmp_path, X, table), "data.target=y")
+    assert (result.table("predictions").groupby("group")["fold"].nunique() == 1).all()
+    assert "'patient' has some subjects several times" in result.err
+    assert not result.metrics["answer"]["better_than_chance"]
+
+
+def test_a_stored_model_is_validated_at_a_site_that_it_never_saw(tmp_path, rng):
+    def cohort(name, sites, seed):
+        (X, effect), site = signal(60, seed=seed), rng.choice(sites, 60)
+        table = pd.DataFrame({"y": effect + 6 * (site == "a") - 6 * (site == "b"), "site": site})
+        return [*arrays(tmp_path / name, X, table), "data.target=y", "data.covariates=[site]"]
+
+    fitted = run(tmp_path / "fit", *RIDGE, "task.folds=0", *cohort("old", ["a", "b"], 0))
+    words = ["task=predict", f"checkpoint={fitted.folder}", "task.permutations=99"]
+    result = run(tmp_path / "out", *words, *cohort("new", ["c"], 1))
+    answer = result.metrics["answer"]
+    assert answer["score"] > 0.8 and answer["versus_chance"]["lower"] > 0.5 and answer["pvalue"] == 0.01
+    assert "never saw" in result.err and "External validation" in result.page and "baseline" in result.metrics
+
+
+@pytest.mark.parametrize("name", ["ridge", "logistic"])
+def test_a_run_of_the_last_release_resumes_and_keeps_its_keys(tmp_path, monkeypatch, name):
+    shutil.copytree(Path(__file__).with_name("begun"), tmp_path, dirs_exist_ok=True)
+    monkeypatch.chdir(tmp_path)
+    released, folder = json.loads(Path(f"{name}.json").read_text()), tmp_path / name
+    done = len(list(folder.glob("units/[fm]*")))
+    result = run(folder, *json.loads((folder / "run.json").read_text())["overrides"])
+    assert result.out.count("(done earlier)") == done
+    keys = {key.rsplit(".", cut)[0] for key in flatten(result.metrics) for cut in range(3)}
+    assert set(released["keys"]) <= keys and set(released["columns"]) <= set(result.table("predictions"))
+    assert set(released["files"]) <= {path.name for path in folder.iterdir()}

@@ -8,7 +8,7 @@ import tensorly
 from sklearn import metrics
 
 import tensorreg
-from experiments.report.scans import scan_map
+from tensorreg.report.scans import scan_map
 from tests.runner.command import BARE, QUICK, arrays, attempt, run, signal
 
 UNREPORTED = ["task.bootstrap=0", "task.report=false"]

@@ -63,7 +63,7 @@ def result(tmp_path_factory):
 def test_the_page_is_self_contained_and_keeps_labels_as_text(result):
     page = Page(result.page)
     assert not page.tags & {"b", "i", "script", "link", "iframe"}
-    assert len(page.links) == 6 and all(link.startswith("data:image/svg+xml;base64,") for link in page.links)
+    assert len(page.links) == 8 and all(link.startswith("data:image/svg+xml;base64,") for link in page.links)
     assert all(text in page.text for text in [*GENES, "<i>no", "=yes", result.metrics["command"]])
     drawn = [
         "".join(ElementTree.fromstring(base64.b64decode(link.partition(",")[2])).itertext())

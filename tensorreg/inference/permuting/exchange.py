@@ -3,11 +3,11 @@
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property, partial
-from typing import Literal
+from typing import Self
 
 import numpy as np
 
-from tensorreg.inference.covariates import whiten
+from tensorreg.inference.covariates import smooth_terms, whiten
 from tensorreg.inference.permuting.shuffles import (
     conditional_shuffle,
     label_rows,
@@ -15,12 +15,16 @@ from tensorreg.inference.permuting.shuffles import (
     log_arrangements,
     shuffle,
 )
+from tensorreg.inference.study import Study
+from tensorreg.targets.base import Trade
 
-Kind = Literal["numbers", "positive", "counts", "classes"]
 Shuffle = Callable[[np.ndarray, np.ndarray, Sequence[np.random.Generator]], np.ndarray]
 
 EXCHANGES = ("auto", "within", "whole")
 OBSERVED = -1  # the number of the arrangement that changes nothing
+_CURVE_COST = (
+    2.0  # AIC's: a curve that is left out makes the test invalid, and a needless one does little harm
+)
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,12 +37,22 @@ class Exchange:
     """
 
     y: np.ndarray  # (n,): numbers, or the indices of classes
-    kind: Kind
+    kind: Trade
     covariates: np.ndarray  # (n, q)
     units: np.ndarray  # (n,), numbered from 0
     cells: np.ndarray  # (n,): no response leaves its cell
     levels: str  # one of EXCHANGES
     seed: int
+
+    @classmethod
+    def of(cls, study: Study, levels: str, seed: int) -> Self:
+        """Given the covariates with the curves that y follows along them, and any offset."""
+        target, known, rows = study.target, study.covariates, np.arange(len(study.covariates))
+        if known.size:
+            linear = target.regress(whiten(known), target.values[None], target.weights[None], rows)[0]
+            known = np.hstack([known, smooth_terms(known, target.residuals(linear), rows, _CURVE_COST)])
+        known = known if target.offset is None else np.column_stack([known, target.offset])
+        return cls(target.values, target.trade, known, study.units, 0 * rows, levels, seed)
 
     @cached_property
     def sizes(self) -> np.ndarray:

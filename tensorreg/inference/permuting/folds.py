@@ -13,10 +13,9 @@ import numpy as np
 from sklearn.model_selection import check_cv
 
 from tensorreg.estimator.arguments import check_integer
-from tensorreg.estimator.inputs import Inputs
 from tensorreg.inference.permuting.exchange import Exchange
-from tensorreg.inference.permuting.held_out import HeldOutScore
 from tensorreg.inference.permuting.shuffles import label_rows
+from tensorreg.inference.study import Study
 from tensorreg.runtime.fingerprint import fingerprint
 from tensorreg.selection.folds import Split, counted_splits
 
@@ -25,7 +24,7 @@ _ENOUGH = log(1e4)  # arrangements, for p-values down to those that are reported
 Folds = list[Split] | Callable[[np.ndarray], list[Split]]  # fixed, or made anew for each response
 
 
-def plan_folds(cv: Any, design: Exchange, inputs: Inputs, statistic: HeldOutScore) -> tuple[Folds, Exchange]:
+def plan_folds(cv: Any, design: Exchange, study: Study) -> tuple[Folds, Exchange]:
     """Folds that tell the true response from no permuted one, and the design that goes with them.
 
     Folds that may have been made from y stay fixed if responses are only permuted within each. Where that
@@ -40,10 +39,10 @@ def plan_folds(cv: Any, design: Exchange, inputs: Inputs, statistic: HeldOutScor
 
         if design.kind == "classes" and not design.varies_within:
             splits = counted(design.y[design.first_rows])
-            if confined := _within_folds(design, splits):
+            if confined := within_folds(design, splits):
                 return splits, confined
         return counted(None), design
-    split = partial(_split, check_cv(cv), inputs, statistic, design.seed)
+    split = partial(split_by, check_cv(cv), study, design.seed)
     splits, listed = split(design.y), isinstance(cv, Iterable)
     if listed:
         blind = all(np.ptp(design.units[test]) == 0 for _, test in splits)
@@ -51,7 +50,7 @@ def plan_folds(cv: Any, design: Exchange, inputs: Inputs, statistic: HeldOutScor
         blind = fingerprint(splits) == fingerprint(split(np.random.default_rng(0).permutation(design.y)))
     if blind:
         return splits, design
-    if confined := _within_folds(design, splits):
+    if confined := within_folds(design, splits):
         return splits, confined
     if listed and design.kind == "classes":
         warnings.warn(
@@ -62,18 +61,20 @@ def plan_folds(cv: Any, design: Exchange, inputs: Inputs, statistic: HeldOutScor
     return splits if listed else split, design
 
 
-def _split(splitter: Any, inputs: Inputs, statistic: HeldOutScore, seed: int, y: np.ndarray) -> list[Split]:
+def split_by(splitter: Any, study: Study, seed: int, y: np.ndarray) -> list[Split]:
     """The splitter's folds for the response `y`, among the samples of positive weight."""
-    splitter, rows = copy.deepcopy(splitter), statistic.rows
+    splitter, rows = copy.deepcopy(splitter), study.used
     if getattr(splitter, "random_state", 0) is None:
         splitter.random_state = seed
-    target = inputs.y.copy() if statistic.classes is not None else inputs.y.astype(float)
-    target[rows] = statistic.labels(y)
+    target = study.target.y.copy()
+    target[rows] = study.target.decode(y)
+    if target.dtype.names:  # a splitter can stratify by events, but not by records
+        target = study.target.strata
     position = np.full(len(target), -1)
     position[rows] = np.arange(len(rows))
     parts = (
         [position[side] for side in split]
-        for split in splitter.split(position[:, None], target, inputs.groups)
+        for split in splitter.split(position[:, None], target, study.groups)
     )
     splits = [(train[train >= 0], test[test >= 0]) for train, test in parts]
     if any(np.isin(test, train).any() for train, test in splits):
@@ -83,7 +84,7 @@ def _split(splitter: Any, inputs: Inputs, statistic: HeldOutScore, seed: int, y:
     return splits
 
 
-def _within_folds(design: Exchange, splits: list[Split]) -> Exchange | None:
+def within_folds(design: Exchange, splits: list[Split]) -> Exchange | None:
     """The design confined to samples that every fold treats alike, if it keeps enough permutations."""
     cells = label_rows(*(np.bincount(side, minlength=len(design.y)) for split in splits for side in split))
     confined, free = replace(design, cells=cells), design.freedom()

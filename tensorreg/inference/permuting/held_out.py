@@ -1,25 +1,28 @@
 """The held-out score of an estimator, and of the covariates alone, for many responses."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any, Protocol, runtime_checkable
 
 import numpy as np
 import torch
-from sklearn.dummy import DummyClassifier, DummyRegressor
+from scipy.special import log_softmax
 from sklearn.linear_model import LinearRegression, LogisticRegression, PoissonRegressor
 
 from tensorreg.estimator.labels import bare
-from tensorreg.inference.covariates import whiten
-from tensorreg.inference.permuting.any_estimator import Columns, HeldOutModel, fit_clone, take_samples
-from tensorreg.inference.permuting.exchange import Kind
-from tensorreg.inference.permuting.metrics import CLASS_METRICS, NUMBER_METRICS, Metric, mean_of_defined
+from tensorreg.inference.covariates import whiten, with_average_levels
+from tensorreg.inference.permuting.any_estimator import take_samples
+from tensorreg.inference.permuting.metrics import BY_LABEL, metrics_of
+from tensorreg.inference.study import Study
 from tensorreg.runtime.progress import track
 from tensorreg.samples import Samples, as_samples
 from tensorreg.samples.mapped import mapped
 from tensorreg.selection.folds import Split
+from tensorreg.targets.scores import mean_of_defined
 
-_UNSEEN = -1e30  # the score of a class that the training part lacks
+# From the responses, their weights, the training rows and the rows to predict: outputs (B, m, k).
+Predictor = Callable[[np.ndarray, np.ndarray, np.ndarray, np.ndarray], np.ndarray]
 
 
 @runtime_checkable
@@ -37,140 +40,153 @@ class FitsMany(Protocol):
     ) -> np.ndarray: ...
 
 
+def centred(outputs: np.ndarray, fitted: np.ndarray) -> np.ndarray:
+    """Outputs (..., m, k) less the mean of the `fitted` ones, so that those of different folds can be pooled.
+
+    A fold that holds out cases trains on fewer, and would score all its samples lower.
+    """
+    return outputs - np.where(fitted > -1e20, fitted, 0).mean(-2, keepdims=True)
+
+
+def fold_numbers(splits: list[Split]) -> np.ndarray:
+    """The number of the split of each held-out sample, in the order in which the splits list them."""
+    return np.repeat(np.arange(len(splits)), [len(test) for _, test in splits])
+
+
 @dataclass(frozen=True, eq=False)
 class HeldOutScore:
-    """Responses `Y` and their `weights` are (B, n), for the samples of X at `rows`; classes are indices."""
+    """Responses `Y` are the target's values, with a leading axis of B, and their `weights` are (B, n)."""
 
-    estimator: Any
-    X: Any
-    rows: np.ndarray
-    columns: Columns  # without the weights
-    classes: np.ndarray | None
-    weighted: bool
-    scoring: Any  # the name of one of our metrics, or a scikit-learn scorer
-
-    @property
-    def metric(self) -> Metric | None:
-        metrics = NUMBER_METRICS if self.classes is None else CLASS_METRICS
-        return metrics[self.scoring] if isinstance(self.scoring, str) else None
+    study: Study
+    # The name of one of our metrics or a scikit-learn scorer, for a mean over the folds. None is the target's
+    # headline over each of `repeats`, as `evaluate` takes it.
+    scoring: Any = None
+    repeats: np.ndarray | None = None  # of each split
+    pooled: bool = False
+    fixed: np.ndarray | None = None  # (n, k): the output of a model that is not refitted
 
     @cached_property
     def batched(self) -> bool:
         """Whether responses share their work. Class weights, relevance and gaps' fills differ with each."""
-        options = self.estimator.get_params()
-        if not isinstance(self.estimator, FitsMany) or self.metric is None or self.weighted:
+        if self.fixed is not None:
+            return True
+        study, options = self.study, self.study.estimator.get_params()
+        if (
+            not isinstance(study.estimator, FitsMany)
+            or callable(self.scoring)
+            or np.ptp(study.target.weights)
+        ):
             return False
-        own = "offset" in self.columns or options.get("class_weight") or options.get("relevance")
-        return not own and not _has_gaps(as_samples(bare(self.X)), self.rows)
+        own = study.target.offset is not None or options.get("class_weight") or options.get("relevance")
+        plain = study.target.kind in ("numbers", "classes")
+        return plain and not own and not _has_gaps(as_samples(bare(study.X)))
 
     def __call__(
         self, Y: np.ndarray, weights: np.ndarray, splits: list[Split], verbose: bool | int = False
     ) -> np.ndarray:
-        """The mean score over the folds, (B,)."""
-        if self.metric is None:
+        """(B,)."""
+        if callable(self.scoring):
             return mean_of_defined(
                 [np.array([self._by_scorer(*row, split) for row in zip(Y, weights)]) for split in splits]
             )
-        folds = track(splits, f"Folds of {len(Y)} responses", len(Y) > 1 and verbose)
-        return self._average(Y, weights, splits, [self._outputs(Y, weights, split) for split in folds])
+        return self._score(self._outputs, Y, weights, splits, len(Y) > 1 and verbose)
 
-    def without_x(
-        self, Y: np.ndarray, weights: np.ndarray, splits: list[Split], covariates: np.ndarray, kind: Kind
+    def without_x(self, Y: np.ndarray, weights: np.ndarray, splits: list[Split]) -> np.ndarray:
+        """The same for a linear model of the covariates alone."""
+        study, target = self.study, self.study.target
+        if callable(self.scoring):  # a scorer needs an estimator, with probabilities or a positive mean
+            model = {"classes": LogisticRegression(), "numbers": LinearRegression()}.get(target.trade)
+            known = np.column_stack([study.covariates, *([] if target.offset is None else [target.offset])])
+            alone = replace(
+                study,
+                estimator=PoissonRegressor(alpha=1e-3) if model is None else model,
+                X=np.column_stack([np.ones(len(known)), whiten(known)]),
+                target=replace(target, offset=None),
+                covariates=known[:, :0],
+            )
+            return replace(self, study=alone)(Y, weights, splits)
+
+        def predict(Y: np.ndarray, weights: np.ndarray, train: np.ndarray, rows: np.ndarray) -> np.ndarray:
+            design = whiten(with_average_levels(study.covariates, train), train)
+            return target.regress(design, Y, weights, train)[:, rows]
+
+        return self._score(predict, Y, weights, splits)
+
+    def _score(
+        self,
+        predict: Predictor,
+        Y: np.ndarray,
+        weights: np.ndarray,
+        splits: list[Split],
+        verbose: Any = False,
     ) -> np.ndarray:
-        """The same for a linear model of the `covariates` alone."""
-        design = np.column_stack([np.ones(len(covariates)), whiten(covariates)])
-        if self.metric is None:  # a scorer may need probabilities, or a positive mean
-            model = {"classes": LogisticRegression(), "numbers": LinearRegression()}.get(kind)
-            model = PoissonRegressor(alpha=1e-3) if model is None else model
-            alone = replace(self, estimator=model, X=design, rows=np.arange(len(design)), columns={})
-            return alone(Y, weights, splits)
-        targets = Y[..., None] if self.classes is None else np.eye(len(self.classes))[Y]
-        root = np.sqrt(weights if self.weighted else weights[:1])[..., None]
-        outputs = []
-        for train, test in splits:
-            inverse = np.linalg.pinv(design[train] * root[:, train], 1e-9)
-            fitted = design[test] @ (inverse @ (targets * root)[:, train])
-            # Rounding must not rank samples with equal covariates.
-            outputs.append(fitted[..., 0] if self.classes is None else fitted.round(10))
-        return self._average(Y, weights, splits, outputs)
-
-    def _average(
-        self, Y: np.ndarray, weights: np.ndarray, splits: list[Split], outputs: list[np.ndarray]
-    ) -> np.ndarray:
-        """The mean over the folds that have a score. If none has (one sample has no R²), they are pooled."""
-        assert self.metric is not None
-        parts = [(Y[:, test], weights[:, test], output) for (_, test), output in zip(splits, outputs)]
-        scores = mean_of_defined([self.metric(*part) for part in parts])
-        if np.isnan(scores).any():
-            pooled = self.metric(*(np.concatenate(column, 1) for column in zip(*parts)))
-            scores = np.where(np.isnan(scores), pooled, scores)
-        return scores
-
-    def _part(self, rows: np.ndarray) -> tuple[Any, Columns]:
-        return take_samples(self.X, self.rows[rows]), {
-            name: each[rows] for name, each in self.columns.items()
-        }
-
-    def labels(self, y: np.ndarray) -> np.ndarray:
-        return y if self.classes is None else self.classes[y]
-
-    def _fit(self, y: np.ndarray, weights: np.ndarray, split: Split) -> tuple[HeldOutModel, Any]:
-        """The fit to a fold's training part, and the fold's held-out samples."""
-        (X, train), (new, test), y = *map(self._part, split), y[split[0]]
-        if np.ptp(y) == 0:  # most estimators refuse a response that never varies
-            constant = DummyRegressor() if self.classes is None else DummyClassifier()
-            return HeldOutModel(constant.fit(y, self.labels(y))), split[1]
-        if self.weighted:
-            train["sample_weight"] = weights[split[0]]
-        return fit_clone(self.estimator, X, self.labels(y), train, test), new
+        parts, target = [], self.study.target
+        for train, test in track(splits, f"Folds of {len(Y)} responses", verbose):
+            outputs = predict(Y, weights, train, np.r_[test, train] if self.pooled else test)
+            outputs = centred(*np.split(outputs, [len(test)], 1)) if self.pooled else outputs
+            parts.append((Y[:, test], weights[:, test], outputs))
+        if self.scoring is None:
+            scores, repeats = [], np.zeros(len(splits)) if self.repeats is None else self.repeats
+            for own in (np.flatnonzero(repeats == repeat) for repeat in np.unique(repeats)):
+                folds = fold_numbers([splits[place] for place in own]) * (not self.pooled)
+                scores.append(target.statistic(*_joined([parts[place] for place in own]), folds))
+            return mean_of_defined(scores)
+        metric = partial(metrics_of(target)[self.scoring], target)
+        means = mean_of_defined([metric(*part) for part in parts])
+        # If no fold has a score, as one sample has no R², they are pooled.
+        return np.where(np.isnan(means), metric(*_joined(parts)), means) if np.isnan(means).any() else means
 
     def _by_scorer(self, y: np.ndarray, weights: np.ndarray, split: Split) -> float:
-        options = {"sample_weight": weights[split[1]]} if self.weighted else {}
-        return float(self.scoring(*self._fit(y, weights, split), self.labels(y[split[1]]), **options))
+        study, (train, test) = self.study, split
+        options = {"sample_weight": weights[test]} if study.weighted else {}
+        model, new = study.applied(study.fit(train, y, weights), train, test)
+        return float(self.scoring(model, new, study.target.decode(y[test]), **options))
 
-    def _outputs(self, Y: np.ndarray, weights: np.ndarray, split: Split) -> np.ndarray:
-        """Held-out predictions (B, m), or scores of the classes (B, m, K)."""
-        train, test = split
-        classes = () if self.classes is None else (len(self.classes),)
-        outputs, together = np.full((len(Y), len(test), *classes), _UNSEEN), np.zeros(len(Y), dtype=bool)
+    def _outputs(self, Y: np.ndarray, weights: np.ndarray, train: np.ndarray, rows: np.ndarray) -> np.ndarray:
+        study, target = self.study, self.study.target
+        if self.fixed is not None:
+            return self.fixed[None, rows]
+        outputs, together = dict[int, np.ndarray](), np.zeros(len(Y), dtype=bool)
         if self.batched:
             kinds = 1 + np.count_nonzero(np.diff(np.sort(Y[:, train], axis=1), axis=1), axis=1)
-            together = kinds >= max((2, *classes))
+            together = kinds >= max(2, len(getattr(target, "classes", ())))
         if together.any():
-            (X, old), (new, fresh) = map(self._part, split)
-            labels, covariates = (
-                self.labels(Y[together][:, train]),
-                (old.get("covariates"), fresh.get("covariates")),
-            )
-            values = self.estimator.fit_predict_many(X, labels, new, *covariates, old.get("groups"))
-            outputs[together] = np.stack([0 * values, values], 2) if classes == (2,) else values
-        for row in np.flatnonzero(~together):
-            model, new = self._fit(Y[row], weights[row], split)
-            if self.classes is None:
-                outputs[row] = model.predict(new).ravel()
-            else:
-                seen = np.unique(Y[row, train])
-                outputs[row][:, seen] = self._class_scores(model, new, self.classes[seen])
-        if np.isnan(outputs).any():
-            raise ValueError(f"{type(self.estimator).__name__} predicts NaN for held-out samples.")
-        return outputs
-
-    def _class_scores(self, model: HeldOutModel, X: Any, classes: np.ndarray) -> np.ndarray:
-        """A column for each of `classes`, from the finest kind of prediction that the metric can use."""
-        if self.scoring == "roc_auc":
-            if decide := getattr(model, "decision_function", None):
-                values = decide(X).astype(float)
-                return np.column_stack([0 * values, values]) if values.ndim == 1 else values
-            if shares := getattr(model, "predict_proba", None):
-                return np.log(shares(X).astype(float) + np.finfo(float).tiny)
-        return model.predict(X)[:, None] == classes
+            old, new = study.columns(train), study.columns(rows, train)
+            values = study.estimator.fit_predict_many(
+                take_samples(study.X, train),
+                target.decode(Y[together][:, train]),
+                take_samples(study.X, rows),
+                old.get("covariates"),
+                new.get("covariates"),
+                old.get("groups"),
+            ).astype(np.float64)
+            values = values[..., None] if values.ndim == 2 else log_softmax(values, 2)
+            outputs |= zip(np.flatnonzero(together).tolist(), values)
+        for row in np.flatnonzero(~together).tolist():
+            columns = target.columns(*study.applied(study.fit(train, Y[row], weights[row]), train, rows))
+            outputs[row] = target.output(columns)
+            if self.scoring in BY_LABEL:
+                votes = columns["prediction"][:, None] == target.decode(
+                    np.arange(max(2, outputs[row].shape[1]))
+                )
+                outputs[row] = 1.0 * votes[:, -outputs[row].shape[1] :]
+        stacked = np.stack([outputs[row] for row in range(len(Y))])
+        if np.isnan(stacked).any():
+            raise ValueError(f"{type(study.estimator).__name__} predicts NaN for held-out samples.")
+        return stacked
 
 
-def _has_gaps(samples: Samples, rows: np.ndarray) -> bool:
-    """Whether some of these samples lack an entry that others have."""
+def _joined(
+    parts: list[tuple[np.ndarray, np.ndarray, np.ndarray]],
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    values, weights, outputs = (np.concatenate(column, 1) for column in zip(*parts))
+    return values, weights, outputs
+
+
+def _has_gaps(samples: Samples) -> bool:
+    """Whether some samples lack an entry that others have."""
     if samples.first_nonfinite() is None:
         return False
-    used = torch.zeros(1, samples.n, dtype=samples.dtype, device=samples.device)
-    used[0, rows] = 1
+    used = torch.ones(1, samples.n, dtype=samples.dtype, device=samples.device)
     counts = mapped(samples, lambda block: block.isfinite().to(block.dtype)).weighted_sum(used)
-    return bool(((counts > 0) & (counts < len(rows))).any())
+    return bool(((counts > 0) & (counts < samples.n)).any())

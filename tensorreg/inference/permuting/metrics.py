@@ -1,73 +1,51 @@
-"""scikit-learn's common scores, for many responses at once.
+"""scikit-learn's common scores by their names, for many responses at once.
 
-Each takes responses and weights (B, m) and outputs: predictions (B, m), or a score for each class (B, m, K).
-It returns (B,), with NaN where the score is not defined.
+Each takes the target, responses and weights (B, m), and outputs (B, m, k). It returns (B,), with NaN where
+the score is not defined.
 """
 
 from collections.abc import Callable
 
 import numpy as np
-from scipy.special import log_softmax
 
-Metric = Callable[[np.ndarray, np.ndarray, np.ndarray], np.ndarray]
+from tensorreg.targets.base import Target
+from tensorreg.targets.scores import mean, mean_of_defined, r2, recall
 
-
-def _ratio(top: np.ndarray, bottom: np.ndarray) -> np.ndarray:
-    return np.divide(top, bottom, out=np.full(top.shape, np.nan), where=bottom > 0)
+Metric = Callable[[Target, np.ndarray, np.ndarray, np.ndarray], np.ndarray]
 
 
-def _mean(values: np.ndarray, weights: np.ndarray) -> np.ndarray:
-    return _ratio((values * weights).sum(1), weights.sum(1))
+def _right(y: np.ndarray, outputs: np.ndarray) -> np.ndarray:
+    return (outputs[..., 0] > 0 if outputs.shape[2] == 1 else outputs.argmax(2)) == y
 
 
-def mean_of_defined(scores: list[np.ndarray]) -> np.ndarray:
-    """The mean of several (B,) scores, without those that are NaN."""
-    return _ratio(np.nansum(scores, 0), (~np.isnan(scores)).sum(0))
+def _squared_error(_: Target, y: np.ndarray, weights: np.ndarray, outputs: np.ndarray) -> np.ndarray:
+    return mean((y - outputs[..., 0]) ** 2, weights)
 
 
-def _squared_error(y: np.ndarray, weights: np.ndarray, outputs: np.ndarray) -> np.ndarray:
-    return _mean((y - outputs) ** 2, weights)
+def _balanced_accuracy(_: Target, y: np.ndarray, weights: np.ndarray, outputs: np.ndarray) -> np.ndarray:
+    return mean_of_defined(recall(_right(y, outputs), y, weights, max(2, outputs.shape[2])))
 
 
-def _r2(y: np.ndarray, weights: np.ndarray, outputs: np.ndarray) -> np.ndarray:
-    variance = _squared_error(y, weights, _mean(y, weights)[:, None]) * (np.ptp(y, axis=1) > 0)
-    return 1 - _ratio(_squared_error(y, weights, outputs), variance)
+def _headline(target: Target, y: np.ndarray, weights: np.ndarray, outputs: np.ndarray) -> np.ndarray:
+    return target.statistic(y, weights, outputs, np.zeros(weights.shape[1], int))
 
 
-def _balanced_accuracy(y: np.ndarray, weights: np.ndarray, outputs: np.ndarray) -> np.ndarray:
-    right = outputs.argmax(2) == y
-    return mean_of_defined([_mean(right, weights * (y == label)) for label in range(outputs.shape[2])])
-
-
-def _area(positive: np.ndarray, weights: np.ndarray, scores: np.ndarray) -> np.ndarray:
-    """The chance that a positive sample outscores a negative one; a tie counts half."""
-    order = scores.argsort(1)
-    scores, ups, downs = (
-        np.take_along_axis(part, order, 1) for part in (scores, weights * positive, weights * ~positive)
-    )
-    reached, edges = downs.cumsum(1), np.diff(scores, axis=1, prepend=-np.inf, append=np.inf) > 0
-    below = np.maximum.accumulate(np.where(edges[:, :-1], reached - downs, 0), 1)
-    up_to = np.minimum.accumulate(np.where(edges[:, 1:], reached, np.inf)[:, ::-1], 1)[:, ::-1]
-    return _ratio((ups * (below + up_to)).sum(1) / 2, ups.sum(1) * downs.sum(1))
-
-
-def _auc(y: np.ndarray, weights: np.ndarray, outputs: np.ndarray) -> np.ndarray:
-    """Beyond two classes, the mean of each against the rest."""
-    if outputs.shape[2] == 2:
-        return _area(y == 1, weights, outputs[..., 1] - outputs[..., 0])
-    shares = np.moveaxis(log_softmax(outputs, 2), 2, 0)
-    return mean_of_defined([_area(y == label, weights, share) for label, share in enumerate(shares)])
-
-
+BY_LABEL = ("accuracy", "balanced_accuracy")  # they read `predict`, which need not follow the scores
 # The first of each is the default. Accuracy takes so few values that ties would make a test conservative.
-CLASS_METRICS: dict[str, Metric] = {
-    "roc_auc": _auc,
-    "accuracy": lambda y, weights, outputs: _mean(outputs.argmax(2) == y, weights),
-    "balanced_accuracy": _balanced_accuracy,
+_METRICS: dict[str, dict[str, Metric]] = {
+    "classes": {
+        "roc_auc": _headline,
+        "accuracy": lambda _, y, weights, outputs: mean(_right(y, outputs), weights),
+        "balanced_accuracy": _balanced_accuracy,
+    },
+    "numbers": {
+        "r2": lambda _, y, weights, outputs: r2(y, weights, outputs[..., 0]),
+        "neg_mean_squared_error": lambda *parts: -_squared_error(*parts),
+        "neg_root_mean_squared_error": lambda *parts: -np.sqrt(_squared_error(*parts)),
+        "neg_mean_absolute_error": lambda _, y, weights, outputs: -mean(np.abs(y - outputs[..., 0]), weights),
+    },
 }
-NUMBER_METRICS: dict[str, Metric] = {
-    "r2": _r2,
-    "neg_mean_squared_error": lambda *parts: -_squared_error(*parts),
-    "neg_root_mean_squared_error": lambda *parts: -np.sqrt(_squared_error(*parts)),
-    "neg_mean_absolute_error": lambda y, weights, outputs: -_mean(np.abs(y - outputs), weights),
-}
+
+
+def metrics_of(target: Target) -> dict[str, Metric]:
+    return _METRICS.get(target.kind, {target.headline: _headline})

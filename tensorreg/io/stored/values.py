@@ -16,9 +16,12 @@ import tensorreg
 from tensorreg.runtime.fingerprint import ArrayLike
 
 # Files hold the names on the left, so a class may move without breaking them.
-ESTIMATORS = {name: f"tensorreg:{name}" for name in tensorreg.__all__ if name[0].isupper()}
+ESTIMATORS = {
+    name: f"tensorreg:{name}" for name in tensorreg.__all__ if name[0].isupper() and name != "Evaluation"
+}
 _RECORDS = {
     "Imputer": "tensorreg.estimator.imputer:Imputer",
+    "Ranges": "tensorreg.estimator.checks.ranges:Ranges",
     "SURFPath": "tensorreg.models.surf.path:SURFPath",
     "SparseCPPath": "tensorreg.models.parafac.tuning:SparseCPPath",
 }

@@ -48,7 +48,9 @@ class Judge:
         weights = training.design.weights * (counts > 0)
         weights = weights * (counts.sum() / weights.sum())
         targets = training.encode(training.inputs.y[None])[0]
-        weights = weights / design_effect(targets[None], weights, training.inputs.groups)
+        weights = weights / design_effect(
+            targets[None], parts[0].held_out[None], weights, training.inputs.groups
+        )
         return cls(targets, weights, training.classes is not None, training.design.has_intercept)
 
     def _logits(self, eta: Tensor) -> Tensor:

@@ -52,6 +52,9 @@ def share_explained(error: float, entries: Entries) -> float:
 class Decomposition(ClassNamePrefixFeaturesOutMixin, TransformerMixin, TensorEstimator):
     """Base of the models with Z ≈ Σ_r `weights_`[r] · `factors_`[0][:, r] ∘ … ∘ `factors_`[-1][:, r]."""
 
+    _title = "Sparse PARAFAC"
+    _method = "a sparse PARAFAC decomposition (Shi et al. 2017)"
+
     # The tensor is the data, not metadata, although it is not called X.
     __metadata_request__fit: ClassVar = {"Z": UNUSED}
     __metadata_request__transform: ClassVar = {"Z": UNUSED}

@@ -34,11 +34,6 @@ def originals(inputs: Inputs) -> np.ndarray:
 
 def distinct(inputs: Inputs) -> tuple[np.ndarray, Inputs]:
     """The rows that have each sample once, and none of weight 0; and the same problem on those."""
-    if inputs.groups is not None and inputs.groups.shape != (inputs.samples.n,):
-        raise ValueError(
-            f"groups must hold one value for each of the {inputs.samples.n} samples; "
-            f"got shape {inputs.groups.shape}."
-        )
     first = originals(inputs)
     totals = np.bincount(first, to_numpy(inputs.weights), inputs.samples.n)
     rows = np.flatnonzero(totals)
@@ -64,12 +59,19 @@ def observations(inputs: Inputs) -> Tensor:
     return weights if by_chance else torch.ones_like(weights)
 
 
-def design_effect(targets: Tensor, weights: Tensor, groups: np.ndarray | None) -> Tensor:
-    """How many samples are worth an independent one, (B,), if `targets` (B, outputs, n) agree in groups."""
+def design_effect(targets: Tensor, scores: Tensor, weights: Tensor, groups: np.ndarray | None) -> Tensor:
+    """How many samples are worth an independent one, (B,), as evidence that `scores` follow `targets`.
+
+    Both are (B, outputs, n). A patient's epochs share their label, but as far as their scores err
+    independently, each is evidence of its own.
+    """
     if groups is None:
         return targets.new_ones(len(targets))
-    parts = to_numpy((targets - (targets @ weights / weights.sum())[..., None]) * weights)
+    shares, rows = weights / weights.sum(), slice(-scores.shape[1], None)
+    y, s = (to_numpy(each - (each @ shares)[..., None]) for each in (targets[:, rows], scores))
+    shares = to_numpy(shares)
+    slopes = (y * s) @ shares / (np.square(y) @ shares).clip(1e-300)
+    parts = (y * (s - slopes[..., None] * y)).sum(1) * shares
     order = np.argsort(codes := np.unique(groups, return_inverse=True)[1], kind="stable")
-    sums = np.add.reduceat(parts[..., order], np.flatnonzero(np.diff(codes[order], prepend=-1)), axis=2)
-    ratios = np.square(sums).sum((1, 2)) / np.square(parts).sum((1, 2)).clip(1e-300)
-    return targets.new_tensor(ratios.clip(1))
+    sums = np.add.reduceat(parts[:, order], np.flatnonzero(np.diff(codes[order], prepend=-1)), axis=1)
+    return targets.new_tensor((np.square(sums).sum(1) / np.square(parts).sum(1).clip(1e-300)).clip(1))

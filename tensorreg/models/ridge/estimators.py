@@ -114,7 +114,7 @@ class BaseRidge(DenseModel):
         if classes is not None:
             weights = design.weights * (fit.counts > 0)
             weights = weights * (fit.counts.sum() / weights.sum())
-            redundancy = design_effect(encoded, weights, inputs.groups)
+            redundancy = design_effect(encoded, held_out, weights, inputs.groups)
             slopes, biases = calibrate(held_out, encoded, weights, design.has_intercept, redundancy)
             coef = design.symmetrised((slopes.to(coef.dtype) @ coef.flatten(2)).view(coef.shape))
             fixed, held_out = slopes @ fixed, slopes @ held_out + biases[..., None]

@@ -1,5 +1,6 @@
 """The covariances that a mode of the coefficient may have, and the `priors` argument that fixes them."""
 
+import re
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import lru_cache
@@ -108,7 +109,7 @@ def read_priors(priors: Any, inputs: Inputs) -> list[list[ModePrior]]:
 def _named(name: str, size: int, labels: np.ndarray | None) -> list[ModePrior]:
     name = _SYNONYMS.get(name, name)
     if name not in NAMES:
-        raise ValueError(f"Each name in priors must be one of {', '.join(map(repr, NAMES))}; got {name!r}.")
+        return [_described(name, size, labels)]
     if size == 1 or name == "independent" or (name == "auto" and size > LONGEST_DENSE):
         return [ModePrior()]
     steps = _steps(size, labels)
@@ -128,6 +129,26 @@ def _named(name: str, size: int, labels: np.ndarray | None) -> list[ModePrior]:
         if size > 8:
             found += _in_turn([ModePrior(-1.0, length, steps=steps) for length in (1.5, 5)], len(found))
     return found
+
+
+def _described(words: str, size: int, labels: np.ndarray | None) -> ModePrior:
+    """The prior whose `words` these are, as `priors_` lists them."""
+    smooth = re.search(r"(loosely )?smooth over about ([\d.e+]+) steps", words)
+    learnt = re.search(r"(partly )?(following|whitening) the data's covariance", words)
+    prior = ModePrior(
+        (0.5 if learnt[1] else 1.0) * (1 if learnt[2] == "following" else -1) if learnt else 0.0,
+        float(smooth[2]) if smooth else 0.0,
+        bool(smooth and smooth[1]),
+        words == "shared by all entries",
+        _steps(size, labels) if smooth else None,
+    )
+    if prior.words != words:
+        hint = " Pass that matrix itself." if words == "the given covariance" else ""
+        raise ValueError(
+            f"Each name in priors must be one of {', '.join(map(repr, NAMES))}, or an entry of a fitted "
+            f"model's priors_; got {words!r}.{hint}"
+        )
+    return prior
 
 
 def _in_turn(family: list[ModePrior], place: int) -> list[ModePrior]:

@@ -7,28 +7,37 @@ import numpy as np
 import pandas as pd
 
 from experiments.data import Dataset
-from experiments.report.outcome import Outcome
+from tensorreg.estimator.base import final_step
+from tensorreg.evaluation.result import Evaluation
 from tensorreg.io import write_csv, write_nifti
 from tensorreg.plot.modes import component_classes, read_modes
+from tensorreg.report.reading import Reading
 from tensorreg.runtime.atomic import atomic_path
 
 
-def write_results(outcome: Outcome, folder: Path) -> None:
-    model, data = outcome.model, outcome.data
-    write_csv(outcome.predictions, folder / "predictions.csv")
-    write_csv(factor_table(model, outcome.intervals), folder / "factors.csv")
-    if outcome.folds is not None:
-        write_csv(outcome.folds, folder / "folds.csv")
-    if not outcome.supervised:
-        write_completed(model, data, folder)
+def write_supervised(
+    found: Evaluation, reading: Reading, pattern: np.ndarray | None, data: Dataset, folder: Path
+) -> None:
+    write_evaluation(found, folder)
+    if pattern is None:
         return
-    for name, array in (("coef", model.coef_), ("pattern", outcome.pattern)):
+    model = final_step(found.model)
+    write_csv(factor_table(model, reading.intervals), folder / "factors.csv")
+    for name, array in (("coef", model.coef_), ("pattern", pattern)):
         _write_array(array, folder / f"{name}.npy")
         if data.space is not None and data.space.is_nifti:
             write_nifti(array, data.space, folder / f"{name}.nii.gz", per_block=name == "coef")
-    if outcome.stability is not None:
-        write_csv(_stability_table(outcome.stability, data), folder / "stability.csv")
-    if (test := outcome.permutations) is not None:
+    if reading.stability is not None:
+        write_csv(_stability_table(reading.stability, data), folder / "stability.csv")
+
+
+def write_evaluation(found: Evaluation, folder: Path) -> None:
+    write_csv(found.predictions, folder / "predictions.csv")
+    if found.folds is not None:
+        write_csv(found.folds, folder / "folds.csv")
+    if len(found.by_group):
+        write_csv(found.by_group, folder / "groups.csv")
+    if (test := found.permutation_test) is not None:
         table = pd.DataFrame({"permutation": np.add(test.numbers, 1), "score": test.null_scores})
         write_csv(table, folder / "permutations.csv")
 

@@ -1,1 +1,0 @@
-"""Held-out scores, and the baselines that a run is set beside."""

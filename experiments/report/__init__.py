@@ -1,1 +1,0 @@
-"""What a fit leaves in its folder: tables, maps, figures and the page that shows them."""

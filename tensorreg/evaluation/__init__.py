@@ -1,0 +1,1 @@
+"""How well a model predicts, beside its rivals: the one outer loop, and the verdict that follows from it."""

@@ -1,0 +1,147 @@
+"""An estimator with its data, matched and checked. Every outer loop fits its folds through this."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from typing import Any, Self
+
+import numpy as np
+import pandas as pd
+from sklearn.base import BaseEstimator, is_classifier, is_regressor
+from sklearn.dummy import DummyClassifier, DummyRegressor
+
+from tensorreg.estimator.base import TensorEstimator
+from tensorreg.estimator.checks.ranges import sample_ids
+from tensorreg.estimator.inputs import read_columns, read_target
+from tensorreg.estimator.labels import bare, is_labelled, is_pandas, read_axes
+from tensorreg.estimator.matching import match_samples, samples_first
+from tensorreg.estimator.names import natural_key
+from tensorreg.estimator.outputs import to_numpy
+from tensorreg.inference.covariates import with_average_levels
+from tensorreg.inference.permuting.any_estimator import Columns, HeldOutModel, fit_clone, take_samples
+from tensorreg.samples import as_samples, resolve_device
+from tensorreg.targets.base import Target
+from tensorreg.targets.choose import target_for
+
+
+@dataclass(frozen=True, eq=False)
+class Study:
+    estimator: Any
+    X: Any  # untouched, as each fold reads its own part
+    target: Target
+    covariates: np.ndarray  # (n, q); q may be 0
+    groups: np.ndarray | None = None
+    weighted: bool = False
+    covariate_names: list[str] | None = None
+    ids: np.ndarray | None = None
+
+    @classmethod
+    def read(
+        cls, estimator: Any, X: Any, y: Any, positive: object = None, fitted: bool = False, **columns: Any
+    ) -> Self:
+        """`columns` are the covariates, sample_weight, groups and offset, each of which may be None."""
+        predicts = isinstance(estimator, BaseEstimator) or hasattr(estimator, "__sklearn_tags__")
+        if not (predicts and (is_classifier(estimator) or is_regressor(estimator))):
+            raise TypeError(f"This needs a regressor or a classifier; got {type(estimator).__name__}.")
+        X = samples_first(X, y)
+        given = match_samples(X, y=y, **columns | {"covariates": _coded(columns["covariates"])})
+        ids = sample_ids(X, *given.values())
+        if isinstance(estimator, TensorEstimator) and not is_labelled(X) and not isinstance(X, Mapping):
+            # So that a large file's folds are streamed.
+            X = as_samples(X, resolve_device(estimator.get_params()["device"], X))
+        elif isinstance(X, list | tuple):
+            X = np.asarray(X)
+        given["y"] = read_target(given["y"], tuple(bare(X).shape))
+        inputs = read_columns(as_samples(np.zeros((len(given["y"]), 1))), **given)
+        target = target_for(estimator, inputs, positive, fitted)
+        names = None if inputs.covariate_names is None else list(map(str, inputs.covariate_names))
+        weighted = columns["sample_weight"] is not None
+        return cls(estimator, X, target, to_numpy(inputs.covariates), inputs.groups, weighted, names, ids)
+
+    @property
+    def used(self) -> np.ndarray:
+        """The rows of positive weight."""
+        return np.flatnonzero(self.target.weights)
+
+    @property
+    def units(self) -> np.ndarray:
+        """Each sample's group, or itself, numbered from 0."""
+        own = np.arange(len(self.covariates)) if self.groups is None else self.groups
+        return np.unique(own, return_inverse=True)[1]
+
+    def take(self, rows: np.ndarray) -> Self:
+        if np.array_equal(rows, np.arange(len(self.covariates))):
+            return self
+        return replace(
+            self,
+            X=take_samples(self.X, rows),
+            target=self.target.take(rows),
+            covariates=self.covariates[rows],
+            groups=None if self.groups is None else self.groups[rows],
+            ids=None if self.ids is None else self.ids[rows],
+        )
+
+    def columns(self, rows: np.ndarray | None = None, train: np.ndarray | None = None) -> Columns:
+        """What comes with these rows of X, or with all, for a model that was fitted to `train`."""
+        table = self.covariates if train is None else with_average_levels(self.covariates, train)
+        given: Columns = {
+            "covariates": table if table.size else None,
+            "sample_weight": self.target.weights if self.weighted else None,
+            "groups": self.groups,
+            "offset": self.target.offset,
+        }
+        given = {
+            name: each if rows is None else each[rows] for name, each in given.items() if each is not None
+        }
+        if rows is None and self.covariate_names and table.size:  # the model keeps their names
+            index = read_axes(self.X)[1][0] if is_labelled(self.X) else None
+            given["covariates"] = pd.DataFrame(table, index, self.covariate_names)
+        return given
+
+    def fit_all(self) -> Any:
+        return fit_clone(self.estimator, self.X, self.target.y, self.columns())
+
+    def fit(
+        self, train: np.ndarray, values: np.ndarray | None = None, weights: np.ndarray | None = None
+    ) -> Any:
+        """A clone fitted to the `train` rows; to other `values` and `weights` if those are given."""
+        y = (self.target.y if values is None else self.target.decode(values))[train]
+        if y.ndim == 1 and y.dtype.names is None and (y == y[0]).all():  # which most estimators refuse
+            constant = DummyClassifier() if is_classifier(self.estimator) else DummyRegressor()
+            return _Constant(constant.fit(np.zeros(len(y)), y))
+        columns = self.columns(train)
+        if self.weighted and weights is not None:
+            columns["sample_weight"] = weights[train]
+        return fit_clone(self.estimator, take_samples(self.X, train), y, columns)
+
+    def applied(self, model: Any, train: np.ndarray, rows: np.ndarray) -> tuple[HeldOutModel, Any]:
+        """A model of `train` that knows what comes with these `rows`, and their X."""
+        if isinstance(model, _Constant):
+            return HeldOutModel(model.model), rows
+        return HeldOutModel(model, self.columns(rows, train)), take_samples(self.X, rows)
+
+
+@dataclass
+class _Constant:
+    model: DummyClassifier | DummyRegressor
+
+
+def _coded(covariates: Any) -> Any:
+    """A table with a 0/1 column for each level but the first of its text and categorical columns."""
+    if not is_pandas(covariates):
+        return covariates
+    table = covariates.to_frame() if covariates.ndim == 1 else covariates
+    if all(map(pd.api.types.is_numeric_dtype, table.dtypes)):
+        return covariates.astype(np.float64)
+    columns = {}
+    for name, column in table.items():
+        if pd.api.types.is_numeric_dtype(column):
+            columns[str(name)] = column.to_numpy(np.float64, na_value=np.nan)
+            continue
+        for position in np.flatnonzero(column.isna())[:1]:
+            raise ValueError(f"The covariate {name!r} is missing at position {position}.")
+        text = column.astype(str).to_numpy()
+        levels = sorted(set(text), key=natural_key)
+        if len(levels) == len(text) > 2:
+            raise ValueError(f"The covariate {name!r} is text that differs for every sample.")
+        columns |= {f"{name}={level}": 1.0 * (text == level) for level in levels[1:]}
+    return pd.DataFrame(columns, table.index)

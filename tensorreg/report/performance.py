@@ -1,0 +1,143 @@
+"""The sections on how well a model predicts: the scores, and the figures for each kind of target."""
+
+from collections.abc import Callable, Iterator, Sequence
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from tensorreg import plot
+from tensorreg.report.page import Block, Cell, Heading, Picture, Row, Section, Stack, Table, Text
+from tensorreg.targets.scores import SCORES
+
+if TYPE_CHECKING:
+    from tensorreg.evaluation.result import Evaluation
+    from tensorreg.evaluation.scores import Contender
+
+_MOST_POINTS, _MOST_CLASSES = 20_000, 12
+_BY_GROUP = (
+    "auc",
+    "concordance",
+    "sensitivity",
+    "specificity",
+    "accuracy",
+    "r2",
+    "deviance_explained",
+    "rmse",
+)
+
+
+def score_table(contenders: Sequence["Contender"]) -> Table:
+    """The best figure of a row is bold, if it is the only one."""
+    rows: list[list[str | Cell]] = []
+    for name in (name for name in SCORES if name in contenders[0].scores):
+        texts, choose = (
+            [each.cell(name) for each in contenders],
+            max if SCORES[name].higher_is_better else min,
+        )
+        best = choose(
+            (each for each in contenders if name in each.scores), key=lambda each: each.scores[name]
+        )
+        tops = [text.split()[:1] == best.cell(name).split()[:1] for text in texts]
+        marks = [top and sum(tops) == 1 < sum(map(bool, texts)) for top in tops]
+        rows.append([SCORES[name].heading, *(Cell(a, "better" if b else "") for a, b in zip(texts, marks))])
+    return Table(["", "this model", *(each.name for each in contenders[1:])], rows)
+
+
+def scores_section(found: "Evaluation") -> Section:
+    scored, notes = [each for each in found.contenders if each.scores], [found.protocol]
+    if found.standard_errors:
+        notes.append(f"± is a standard error over {'blocks of samples' if found.prefit else 'the folds'}.")
+    if found.baseline.scores:
+        notes.append("The best figure is bold.")
+    elif scored:
+        notes.append(f"There is no {found.baseline.name} beside it: {found.baseline.skipped}.")
+    table = found.predictions
+    table = table[table["repeat"] == 1] if "repeat" in table else table
+    table = table[table["weight"] > 0] if "weight" in table else table
+    table = table.sample(_MOST_POINTS, random_state=0) if len(table) > _MOST_POINTS else table
+    called = "Fitted" if found.plan is None else "The new samples'" if found.prefit else "Held-out"
+    blocks = [*([score_table(scored)] if found.scores else []), Text(" ".join(notes), "note")]
+    blocks += DETAILS[found.study.target.kind](found, table, called)
+    heading = "Fitted values" if found.plan is None else "External validation" if found.prefit else None
+    return Section(heading or "Held-out scores", [*blocks, *_by_group(found.by_group)])
+
+
+def _numbers(found: "Evaluation", table: pd.DataFrame, called: str) -> Iterator[Block]:
+    pair = table["observed"], table["prediction"]
+    caption = f"{called} predictions against the observed values, which are equal on the dashed line."
+    errors = "The errors. A bend or a funnel means that the model misses the shape or the spread."
+    yield Row(
+        [
+            Picture.of("predictions", plot.predicted_vs_observed(*pair), caption),
+            Picture.of("residuals", plot.residuals(*pair), errors),
+        ]
+    )
+
+
+def _classes(found: "Evaluation", table: pd.DataFrame, called: str) -> Iterator[Block]:
+    target: Any = found.study.target
+    classes, y, weights = target.classes, table["observed"].to_numpy(), table.get("weight")
+    scores = target.output({name: table[name].to_numpy() for name in table if name.startswith("score")})
+    if target.is_binary:
+        chosen = classes[target.positive]
+        ranking = table.get("centred_score", table["score"]) * (2 * target.positive - 1)
+        curves, reading = {str(chosen): (y == chosen, ranking)}, f"Above 0 the model says class {classes[1]}."
+        aim = f"with {chosen} as the positive class"
+    else:
+        curves = {str(name): (y == name, own) for name, own in zip(classes, scores.T)}
+        aim, reading = "of each class against the rest", "Above 0 the model is right."
+    pictures = []
+    if curves := {name: pair for name, pair in curves.items() if 0 < pair[0].sum() < len(y)}:
+        pooled = "" if found.prefit or found.plan is None else ", over all folds together"
+        pictures.append(Picture.of("roc", plot.roc_curve(curves, weights), f"The ROC curve {aim}{pooled}."))
+    if (shares := target.stacked(table, "probability")) is not None:
+        if target.is_binary:
+            hits, claimed, what = y == chosen, shares[:, target.positive], f"the probability of {chosen}"
+        else:
+            hits, claimed, what = y == classes[shares.argmax(1)], shares.max(1), "the likeliest class"
+        caption = f"Calibration of {what}, with 95% intervals. The dashed line is perfect."
+        pictures.append(Picture.of("calibration", plot.calibration_curve(hits, claimed), caption))
+    strips = plot.scores_by_class(y, scores[:, 0] if target.is_binary else scores.clip(-1e3), classes)
+    pictures.append(Picture.of("predictions", strips, f"{called} scores by class, with medians. {reading}"))
+    yield Row(pictures, least=290)
+    yield _confusion(
+        y, table["prediction"].to_numpy(), classes, target.positive if target.is_binary else None
+    )
+
+
+def _confusion(y: np.ndarray, predicted: np.ndarray, classes: np.ndarray, positive: int | None) -> Block:
+    counts = (y == classes[:, None]).astype(np.int64) @ (predicted == classes[:, None]).T
+    wide, rows = len(classes) > _MOST_CLASSES, []
+    for place, (name, row) in enumerate(zip(classes, counts)):
+        others = np.delete(counts, place, 0)
+        rates = [(row[place], row.sum()), (others.sum() - others[:, place].sum(), others.sum())]
+        cells = [Cell(f"{count:,}", "better" if at == place else "") for at, count in enumerate(row)]
+        rows.append(
+            [
+                Cell(str(name), badge="positive" * (place == positive)),
+                *([f"{row.sum():,}"] if wide else cells),
+                *(f"{part / whole:.0%}" if whole else "" for part, whole in rates),
+            ]
+        )
+    header = ["true class", *(["samples"] if wide else [f"predicted {name}" for name in classes])]
+    table = Table([*header, "sensitivity", "specificity"], rows, compact=True)
+    return Stack([Heading("Confusion matrix", "counts of samples; each class against the rest"), table])
+
+
+def _by_group(table: pd.DataFrame) -> list[Block]:
+    if len(table) < 2:
+        return []
+    names = [name for name in _BY_GROUP if name in table]
+    rows = [
+        [own["group"], f"{own['samples']:,}", *("" if np.isnan(own[k]) else f"{own[k]:z.3g}" for k in names)]
+        for own in table.to_dict("records")
+    ]
+    header = ["", "samples", *(SCORES[name].heading for name in names)]
+    return [Heading("By site or group", "each scored on its own"), Table(header, rows, compact=True)]
+
+
+DETAILS: dict[str, Callable[["Evaluation", pd.DataFrame, str], Iterator[Block]]] = {
+    "numbers": _numbers,
+    "classes": _classes,
+}

@@ -1,0 +1,96 @@
+"""The report of an evaluation."""
+
+from collections.abc import Mapping
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from tensorreg.estimator.base import TensorEstimator, final_step
+from tensorreg.estimator.labels import bare, read_mode_labels
+from tensorreg.estimator.supervised import SupervisedModel
+from tensorreg.inference.activation import Seen
+from tensorreg.report.common import answer_section, methods_section, mode_facts, run_section, warnings_section
+from tensorreg.report.linear import LinearReport
+from tensorreg.report.methods import methods_paragraph, sample_size
+from tensorreg.report.page import Block, Facts, Page, Section, Text
+from tensorreg.report.performance import scores_section
+from tensorreg.report.reading import Reading, is_summarised
+from tensorreg.report.tuning import tuning_section
+from tensorreg.report.words import listed
+
+if TYPE_CHECKING:
+    from tensorreg.evaluation.result import Evaluation
+
+
+def supervised_page(found: "Evaluation", reading: Reading) -> Page:
+    model, answer, X = final_step(found.model), found.answer, found.study.X
+    doubt = False in (answer["better_than_chance"], answer["better_than_covariates"]) or found.near_twins > 0
+    sizes = "; ".join(map(sample_size, X.values() if isinstance(X, Mapping) else [X]))
+    subtitle = f"{len(found.study.covariates):,} samples of {sizes}"
+    return Page(
+        model._title if isinstance(model, TensorEstimator) else type(model).__name__,
+        f"{reading.source} · {subtitle}" if reading.source else subtitle,
+        [
+            answer_section(answer["verdict"], answer["text"], doubt),
+            warnings_section(found.warnings),
+            scores_section(found),
+            *_model_sections(found, reading, doubt),
+            Section("Data", [Facts(_data_facts(found, reading))]),
+            methods_section(methods_paragraph(found, reading)),
+            run_section(reading.record),
+        ],
+    )
+
+
+def _model_sections(found: "Evaluation", reading: Reading, doubt: bool) -> list[Section | None]:
+    model, X, given = found.last_step()
+    if not isinstance(model, SupervisedModel) or len(found.study.used) <= 1 + found.study.covariates.shape[1]:
+        return []
+    linear = LinearReport(Seen.of(model, X, **given), reading, _signs(found, model))
+    blocks: list[Block] = [Text("Given the answer above, what follows may be noise.")] * (
+        doubt and bool(model.coef_.any())
+    )
+    blocks += [*linear.maps(), *([] if found.prefit else linear.stable_entries())]
+    blocks += linear.covariates(found.study.covariate_names)
+    rest = [linear.components(), tuning_section(model, found.folds, linear.facts())]
+    return [Section("What the model uses", blocks), *(rest[::-1] if is_summarised(model) else rest)]
+
+
+def _signs(found: "Evaluation", model: Any) -> str:
+    if not hasattr(model, "classes_"):
+        return f"red goes with a higher {found.target_name or 'target'}."
+    return (
+        f"red goes with class {model.classes_[1]}."
+        if len(model.classes_) == 2
+        else "red goes with the class."
+    )
+
+
+def _data_facts(found: "Evaluation", reading: Reading) -> dict[str, str]:
+    study, missing = found.study, found.missing
+    facts = ({"Source": reading.source} if reading.source else {}) | {"Samples": f"{len(study.covariates):,}"}
+    for array, X in study.X.items() if isinstance(study.X, Mapping) else [("", study.X)]:
+        shape = np.shape(bare(X))[1:]
+        names, labels = read_mode_labels(X, len(shape)) if shape else (None, None)
+        modes = mode_facts(
+            names or [f"mode {at + 1}" for at in range(len(shape))], shape, labels or [None] * len(shape)
+        )
+        facts |= {f"{array} {key}".strip(): value for key, value in modes.items()}
+    facts["Target"] = (f"{found.target_name}: " if found.target_name else "") + study.target.describe()
+    if kind := (reading.record or {}).get("target_kind"):
+        facts["Kind of model"] = kind
+    if share := missing["filled_share"]:
+        facts["Gaps"] = (
+            f"{100 * share:.3g}% of the entries were missing, and were filled with {missing['filled_with']}."
+        )
+        if (pvalue := missing["pattern_pvalue"]) is not None:
+            facts["Gaps"] += (
+                f" A test of whether their pattern says something of the target gives p = {pvalue:.2g}."
+            )
+    if count := missing["never_there"]:
+        facts["Never there"] = f"{count:,} entries have no value in any sample, and were left out."
+    if study.covariates.size:
+        facts["Covariates"] = listed(study.covariate_names or ()) or str(study.covariates.shape[1])
+    if study.groups is not None:
+        facts["Groups"] = f"{study.units.max() + 1:,}" + ", each kept within one fold" * (not found.prefit)
+    return facts | ({"Credit": reading.credit} if reading.credit else {})

@@ -1,0 +1,127 @@
+"""The plain regressions that a model is set beside, in float64. Each trains on some rows and predicts all."""
+
+import numpy as np
+import torch
+from sklearn.linear_model import RidgeCV
+from torch import Tensor
+
+from tensorreg.algebra import solve_batched
+from tensorreg.objectives.families import Family
+
+_SLIGHT = 0.01  # of one sample's information. It keeps a fit finite where a rare level separates the target.
+_PENALTIES = np.logspace(-2, 7, 19)
+_FULL_HESSIAN = 400  # coefficients of all classes, beyond which steps leave out how classes interact
+_FLAT_STEPS = 6
+
+
+def _host(values: np.ndarray) -> Tensor:
+    return torch.from_numpy(np.array(values, np.float64))
+
+
+def fit_glm(
+    family: Family,
+    design: np.ndarray,
+    y: np.ndarray,
+    weights: np.ndarray,
+    offset: np.ndarray,
+    train: np.ndarray,
+) -> Tensor:
+    """η (B, K, n) by Newton's method, for `y` (B, K, n), `weights` (B, n) and `offset` (K or 1, n)."""
+    table, shift = _host(np.column_stack([np.ones(len(design)), design])), _host(offset)
+    inside, seen, known = table[train], _host(y[..., train]), shift[:, train]
+    shares = _host(weights[:, train] / weights[:, train].mean(1, keepdims=True))
+    level = (seen * shares[:, None]).mean(2, keepdim=True)
+    if family.name != "gaussian":
+        level = level.clamp(1e-9, 1 - 1e-9) if "nomial" in family.name else level.clamp_min(1e-200)
+    start = family.predictor(level)
+    unit = family.derivatives(start, level)[1].mean(1)[..., None]  # (B, 1, 1)
+    slight = 1e-12 if family.name == "gaussian" else _SLIGHT
+    ridge = unit * torch.tensor([1e-5 * slight, *[slight] * design.shape[1]], dtype=unit.dtype, device="cpu")
+    coef = torch.nn.functional.pad(start - known.mean(1, keepdim=True), (0, design.shape[1]))
+    anchor = coef.clone()
+
+    def objective(point: Tensor) -> Tensor:
+        deviance = family.weighted_deviances(point @ inside.T + known, seen, shares).sum(1)
+        return (deviance + (ridge * (point - anchor).square()).sum((1, 2))).nan_to_num(torch.inf)
+
+    loss = objective(coef)
+    for _ in range(50):
+        eta = coef @ inside.T + known
+        score, information = (part * shares[:, None] for part in family.derivatives(eta, seen))
+        gradient = (score @ inside).nan_to_num() - ridge * (coef - anchor)
+        step = _newton_step(family, eta, information.nan_to_num(), shares, inside, ridge, gradient)
+        for _ in range(30):
+            worse = (trial := objective(coef + step)) > loss * (1 + 1e-12) + 1e-300
+            if not worse.any():
+                break
+            step[worse] /= 2
+        coef, gain, loss = coef + step, loss - trial, trial
+        if (family.name, family.link_name) == ("gaussian", "identity") or not (gain > 1e-8 * loss).any():
+            break
+    return coef @ table.T + shift
+
+
+def _newton_step(
+    family: Family,
+    eta: Tensor,
+    information: Tensor,
+    shares: Tensor,
+    table: Tensor,
+    ridge: Tensor,
+    gradient: Tensor,
+) -> Tensor:
+    blocks = (table.T * information[:, :, None]) @ table + torch.diag_embed(ridge)  # (B, K, q, q)
+    count, classes, width = gradient.shape
+    if classes == 1 or classes * width > _FULL_HESSIAN:
+        return solve_batched(torch.linalg.solve, blocks, gradient[..., None])[..., 0]
+    spread = (family.mean(eta)[:, :, None] * table.T).flatten(1, 2)
+    hessian = -((spread * shares[:, None]) @ spread.mT).view(count, classes, width, classes, width)
+    hessian.diagonal(dim1=1, dim2=3).copy_(blocks.movedim(1, 3))
+    square = hessian.view(count, classes * width, -1)
+    return solve_batched(torch.linalg.solve, square, gradient.reshape(count, -1, 1)).view_as(gradient)
+
+
+def fit_ridge(
+    designs: list[np.ndarray], fixed: np.ndarray, y: np.ndarray, weights: np.ndarray, train: np.ndarray
+) -> np.ndarray:
+    """The values (n, k) of the ridge whose design and penalty have the least leave-one-out error.
+
+    That serves grouped samples too: on the real sets tried, leaving out groups chose worse penalties.
+    """
+    fits, shares = [], weights[train] / weights[train].mean()
+    for features in designs:
+        # Stretched like this, covariates are as good as unpenalised; an SVD keeps the precision for it.
+        design = np.hstack([features, 1e5 * fixed])
+        model = RidgeCV(_PENALTIES, gcv_mode="svd" if fixed.size else "auto")
+        fits.append((model.fit(design[train], y[train], shares).best_score_, model.predict(design)))
+    return max(fits, key=lambda fit: fit[0])[1].reshape(len(y), -1)
+
+
+def fit_glm_ridge(
+    family: Family,
+    designs: list[np.ndarray],
+    fixed: np.ndarray,
+    y: np.ndarray,
+    weights: np.ndarray,
+    offset: np.ndarray,
+    train: np.ndarray,
+) -> Tensor:
+    """η (n,) of a ridge under a link: each step of IRLS is a `fit_ridge`, which tunes its penalty anew."""
+    eta = fit_glm(family, fixed, y[None, None], weights[None], offset[None], train)[0, 0]
+    seen = _host(y)
+    for _ in range(_FLAT_STEPS):
+        score, information = (part.numpy()[train] for part in family.derivatives(eta, seen))
+        information = information.clip(1e-3 * information.mean())
+        working, shares = np.zeros((2, len(y)))
+        working[train] = eta.numpy()[train] - offset[train] + score / information
+        shares[train] = weights[train] * information
+        step = _host(fit_ridge(designs, fixed, working, shares, train)[:, 0] + offset) - eta
+        before = family.deviance(eta, seen)[train] @ _host(weights[train])
+        for _ in range(20):  # a full step may overshoot, or leave the link's range
+            if family.deviance(eta + step, seen)[train] @ _host(weights[train]) <= 1.2 * before:
+                break
+            step /= 2
+        eta = eta + step
+        if step[train].abs().max() <= 0.01 * eta[train].std():
+            break
+    return eta
