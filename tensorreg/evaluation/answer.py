@@ -3,7 +3,9 @@
 from dataclasses import asdict
 from typing import TYPE_CHECKING, Any
 
+from tensorreg.estimator.checks.ranges import has_wild_values
 from tensorreg.evaluation.scores import Lead, paired_lead
+from tensorreg.inference.permuting.any_estimator import is_ours
 from tensorreg.targets.scores import SCORES
 
 if TYPE_CHECKING:
@@ -29,6 +31,8 @@ def find_answer(found: "Evaluation") -> dict[str, Any]:
     adjusted = bool(study.covariates.size)
     # The test is sharper than an interval from a few folds, so it decides, if it can reach the level at all.
     pvalue = test.pvalue if test is not None and 1 / (1 + len(test.null_scores)) <= _LEVEL else None
+    doubt = _doubt_of_test(found) if pvalue is not None and pvalue <= _LEVEL else ""
+    pvalue = None if doubt else pvalue
     chance = _is_better([leads["chance"]], None if adjusted else pvalue)
     covariates = _is_better([leads["covariates"], *checks], pvalue) if adjusted else None
     if covariates and pvalue is not None:
@@ -38,7 +42,7 @@ def find_answer(found: "Evaluation") -> dict[str, Any]:
     better = {"chance": chance, "covariates": covariates}
     text = _sentences(found, leads) if name in found.scores else []
     deciding = [leads["covariates"], *checks] if adjusted else [leads["chance"]]
-    text += _remarks(found, deciding, better["covariates" if adjusted else "chance"], pvalue)
+    text += _remarks(found, deciding, better["covariates" if adjusted else "chance"], pvalue, doubt)
     return {
         "verdict": _verdict(found, better, leads["chance"], deciding),
         "text": text,
@@ -49,6 +53,20 @@ def find_answer(found: "Evaluation") -> dict[str, Any]:
         **{f"better_than_{key}": value for key, value in better.items()},
         "pvalue": None if test is None else test.pvalue,
     }
+
+
+def _doubt_of_test(found: "Evaluation") -> str:
+    """Why a small p-value cannot stand in for the interval, if so."""
+    target = found.study.target
+    if target.kind == "numbers" and has_wild_values(target.y[found.study.used]):
+        return " A wild value of the target can decide that alone, so the verdict follows the interval."
+    if found.checks and not found.prefit and not is_ours(found.model):
+        linear, shuffled = (found.checks[at].scores.get(target.headline, 0) for at in (0, -1))
+        if shuffled > linear:
+            return (
+                " The estimator gains from the covariates without X too, so the verdict follows the interval."
+            )
+    return ""
 
 
 def _is_better(leads: list[Lead | None], pvalue: float | None) -> bool | None:
@@ -118,7 +136,7 @@ def _sentences(found: "Evaluation", leads: Leads) -> list[str]:
 
 
 def _remarks(
-    found: "Evaluation", deciding: list[Lead | None], better: bool | None, pvalue: float | None
+    found: "Evaluation", deciding: list[Lead | None], better: bool | None, pvalue: float | None, doubt: str
 ) -> list[str]:
     test, text, name = found.permutation_test, [], found.study.target.headline
     if not better and _is_better(deciding[:1], pvalue):
@@ -128,7 +146,7 @@ def _remarks(
                 break
     if test is not None:
         against = "the covariates alone" if found.study.covariates.size else "chance"
-        note = " So few cannot reach 0.05." if pvalue is None else ""
+        note = doubt or " So few cannot reach 0.05." if pvalue is None else ""
         if pvalue is not None and deciding[0] is not None:
             agrees = better == (pvalue <= _LEVEL)
             note = (

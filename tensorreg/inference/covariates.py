@@ -6,7 +6,7 @@ from itertools import combinations
 import numpy as np
 
 _KNOTS = (3, 4, 6, 10)  # of the natural splines that are tried
-_STEPS = 20  # places at which a covariate's effect may jump
+_STEP_CELLS = 500_000  # samples, times the places at which a covariate's effect may jump
 _MOST_TERMS, _MOST_PAIRED = 12, 16
 _SAMPLES_PER_COLUMN = 5
 
@@ -56,23 +56,23 @@ def smooth_terms(
     They are chosen one by one on the `train` rows, while each gains more than `cost` per column in twice the
     log likelihood. The default is BIC's.
     """
-    count, chosen = len(train), np.empty((len(table), 0))
-    candidates = list(_candidates(table, train))
+    count, chosen, terms = len(train), np.empty((len(table), 0)), list(_candidates(table, train))
     cost, left = np.log(count) if cost is None else cost, response[train] - response[train].mean(0)
     floor = 1e-12 * np.square(left).sum()
-    for _ in range(_MOST_TERMS if candidates else 0):
+    for _ in range(_MOST_TERMS if terms else 0):
         basis = whiten(np.hstack([table, chosen])[train]) / count**0.5
         left = left - basis @ (basis.T @ left)
         total, best = np.square(left).sum(), (0.0, chosen)
-        for term, price in candidates if total > floor else ():
-            if (basis.shape[1] + term.shape[1]) * _SAMPLES_PER_COLUMN > count:
+        for options, price in terms if total > floor else ():
+            if (basis.shape[1] + options.shape[2]) * _SAMPLES_PER_COLUMN > count:
                 continue
-            own = term[train] - term[train].mean(0)
+            own = options[:, train] - options[:, train].mean(1, keepdims=True)
             new = own - basis @ (basis.T @ own)
-            gram = new.T @ new + 1e-9 * np.diag(np.square(own).sum(0) + 1e-300)
-            explained = (new.T @ left * np.linalg.solve(gram, new.T @ left)).sum()
-            gain = -count * np.log(max(1 - explained / total, 1e-300)) - cost * price
-            best = max(best, (gain, term), key=lambda pair: pair[0])
+            slack = 1e-9 * np.eye(own.shape[2]) * (np.square(own).sum(1, keepdims=True) + 1e-200)
+            along = new.swapaxes(1, 2) @ left
+            explained = (along * np.linalg.solve(new.swapaxes(1, 2) @ new + slack, along)).sum((1, 2))
+            gain = -count * np.log(max(1 - explained.max() / total, 1e-300)) - cost * price
+            best = max(best, (gain, options[explained.argmax()]), key=lambda pair: pair[0])
         if best[0] <= 0:
             break
         chosen = np.hstack([chosen, best[1]])
@@ -80,7 +80,10 @@ def smooth_terms(
 
 
 def _candidates(table: np.ndarray, train: np.ndarray) -> Iterator[tuple[np.ndarray, int]]:
-    """Each term, and the number of parameters that it counts as. All stay level beyond the training range."""
+    """Terms of one kind (options, n, columns), and how many parameters one counts as.
+
+    All stay level beyond the range of the training samples.
+    """
     known = table[train]
     varies = np.ptp(known, axis=0) > 0
     columns = ((table.clip(known.min(0), known.max(0)) - known.mean(0))[:, varies] / known.std(0)[varies]).T
@@ -88,14 +91,15 @@ def _candidates(table: np.ndarray, train: np.ndarray) -> Iterator[tuple[np.ndarr
         distinct = np.unique(column[train])
         if len(distinct) < 3:
             continue
-        yield column[:, None] ** 2, 1
+        yield column[None, :, None] ** 2, 1
         for count in (count for count in _KNOTS if count <= len(distinct)):
             knots = np.unique(np.quantile(column[train], np.linspace(0.02, 0.98, count)))
             if len(knots) > 2:
                 cubes = (column[:, None] - knots).clip(0) ** 3
                 rises = (cubes[:, :-1] - cubes[:, -1:]) / (knots[-1] - knots[:-1])
-                yield rises[:, :-1] - rises[:, -1:], len(knots) - 2
-        for edge in np.unique(np.quantile(column[train], np.arange(1, _STEPS) / _STEPS)):
-            yield 1.0 * (column[:, None] > edge), 2
-    for first, second in combinations(columns, 2) if len(columns) <= _MOST_PAIRED else ():
-        yield (first * second)[:, None], 1 + (len(columns) > 3)
+                yield (rises[:, :-1] - rises[:, -1:])[None], len(knots) - 2
+        edges = (distinct[1:] + distinct[:-1]) / 2
+        yield 1.0 * (column > edges[:: 1 + len(edges) * len(column) // _STEP_CELLS, None])[..., None], 3
+    if 1 < len(columns) <= _MOST_PAIRED:
+        products = np.stack([first * second for first, second in combinations(columns, 2)])
+        yield products[..., None], 1 + (len(columns) > 3)

@@ -14,28 +14,30 @@ from tensorreg.samples.resident import ResidentSamples
 from tensorreg.samples.sharded import NoSamples, ShardedSamples
 from tensorreg.samples.streamed import StreamedSamples, fits
 
-Change = Callable[[Tensor], Tensor]  # from a block of samples to a new one of the same shape
+Change = Callable[[Tensor], Tensor]  # from a block of samples to a new one
 
 _CPU_BLOCK_BYTES = 2**21  # a change makes several temporaries, which should stay in cache
 
 
 class MappedSamples(ChunkedSamples):
-    def __init__(self, source: ChunkedSamples, change: Change, dtype: torch.dtype) -> None:
+    def __init__(
+        self, source: ChunkedSamples, change: Change, dtype: torch.dtype, shape: tuple[int, ...]
+    ) -> None:
         self._source, self._change = source, change
-        self.n, self.sample_shape = source.n, source.sample_shape
+        self.n, self.sample_shape = source.n, shape
         self.dtype, self.device = dtype, source.device
 
     def chunks(self) -> Iterator[tuple[slice, Tensor]]:
         limit = min(budget() // 32, _CPU_BLOCK_BYTES) if self.device.type == "cpu" else budget() // 32
         for rows, block in self._source.chunks():
-            for run in batches(len(block), self.sample_size * self.dtype.itemsize, limit):
+            for run in batches(len(block), block[0].nbytes, limit):
                 yield (
                     slice(rows.start + run.start, rows.start + run.stop),
                     self._change(block[run]).contiguous(),
                 )
 
     def _select(self, rows: np.ndarray) -> Samples:
-        return mapped(self._source.select(rows), self._change, self.dtype)
+        return mapped(self._source.select(rows), self._change, self.dtype, self.sample_shape)
 
 
 def _each_share(samples: Samples, convert: Callable[[ChunkedSamples], Samples]) -> Samples:
@@ -43,7 +45,7 @@ def _each_share(samples: Samples, convert: Callable[[ChunkedSamples], Samples]) 
         converted = copy.copy(samples)
         vars(converted).pop("checksums", None)
         converted._share = _each_share(samples._share, convert)
-        converted.dtype = converted._share.dtype
+        converted.dtype, converted.sample_shape = converted._share.dtype, converted._share.sample_shape
         return converted
     if not isinstance(samples, ChunkedSamples):
         raise TypeError(
@@ -52,24 +54,35 @@ def _each_share(samples: Samples, convert: Callable[[ChunkedSamples], Samples]) 
     return convert(samples)
 
 
-def mapped(samples: Samples, change: Change, dtype: torch.dtype | None = None) -> Samples:
-    """`change` of the samples, computed anew on every pass. `dtype` is its type, if that is another."""
-    dtype = dtype or samples.dtype
+def mapped(
+    samples: Samples, change: Change, dtype: torch.dtype | None = None, shape: tuple[int, ...] | None = None
+) -> Samples:
+    """`change` of the samples, computed anew on every pass. It may give another `dtype` and sample
+    `shape`.
+    """
+    dtype, shape = dtype or samples.dtype, shape or samples.sample_shape
     return _each_share(
-        samples, lambda share: MappedSamples(share, change, dtype) if share.n else NoSamples(share, dtype)
+        samples,
+        lambda share: (
+            MappedSamples(share, change, dtype, shape) if share.n else NoSamples(share, dtype, shape)
+        ),
     )
 
 
-def settled(samples: Samples, costly: bool) -> Samples:
-    """Mapped samples for many passes: a copy if affordable, else a temporary file if they are `costly`."""
-    result = _each_share(samples, lambda share: _settled(share, costly) if share.n else share)
+def settled(samples: Samples, costly: bool, room: int | None = None) -> Samples:
+    """Mapped samples for many passes: a copy if affordable, else a temporary file if they are `costly`.
+
+    `room` is the most bytes that a copy in the host's memory may take.
+    """
+    room = spare_memory() if room is None else room
+    result = _each_share(samples, lambda share: _settled(share, costly, room) if share.n else share)
     result.prepared = True
     return result
 
 
-def _settled(samples: ChunkedSamples, costly: bool) -> Samples:
+def _settled(samples: ChunkedSamples, costly: bool, room: int) -> Samples:
     size = samples.n * samples.sample_size * samples.dtype.itemsize
-    if size <= spare_memory() if samples.device.type == "cpu" else fits(samples):
+    if size <= room if samples.device.type == "cpu" else fits(samples):
         return ResidentSamples(gathered(samples))
     if not costly:
         return samples

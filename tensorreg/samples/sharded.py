@@ -110,8 +110,10 @@ class ShardedSamples(Samples):
 class NoSamples(ResidentSamples):
     """The share of a process that has none."""
 
-    def __init__(self, like: Samples, dtype: torch.dtype | None = None) -> None:
-        super().__init__(torch.empty(0, *like.sample_shape, dtype=dtype or like.dtype, device=like.device))
+    def __init__(self, like: Samples, dtype: torch.dtype | None = None, shape: Sequence[int] = ()) -> None:
+        super().__init__(
+            torch.empty(0, *(shape or like.sample_shape), dtype=dtype or like.dtype, device=like.device)
+        )
 
     def reduce(self, vectors: Sequence[Tensor], mode: int, scale: Tensor | None = None) -> Tensor:
         return self.tensor.new_empty(*vectors[mode].shape, 0)

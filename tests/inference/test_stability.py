@@ -81,9 +81,9 @@ def test_classes_share_their_indices(rng):
 
 
 def test_a_search_that_fell_back_on_ridge_is_held_to_the_lasso(data):
-    model = TensorGLMCV(1, alphas=[0.05], l1_ratio=[0, 1], cv=2).fit(*data)
+    model = TensorGLMCV(1, alphas=[0.05], l1_ratio=[0, 1], cv=2, standardize=True).fit(*data)
     model.l1_ratio_ = 0.0
-    lasso = stability_selection(TensorGLM(alpha=0.05), *data)
+    lasso = stability_selection(TensorGLM(alpha=0.05, standardize=True), *data)
     assert_allclose(stability_selection(model, *data).frequencies[0], lasso.frequencies[0])
 
 

@@ -50,9 +50,13 @@ class Activity:
 
     def wait(self):
         frame = sys._getframe()
-        while frame.f_back and not frame.f_globals["__name__"].startswith("tensorreg."):
+        while frame.f_back and not _is_caller(frame.f_globals["__name__"]):
             frame = frame.f_back
         self.waits[f"{frame.f_globals['__name__']}:{frame.f_lineno}"] += 1
+
+
+def _is_caller(module):
+    return module.startswith("tensorreg.") and not module.endswith((".outputs", ".transfer", ".batched"))
 
 
 def _on_device(tensor):

@@ -42,7 +42,7 @@ def test_connectomes(follow):
     assert (record["answer"]["score"], record["answer"]["covariates_score"]) == pytest.approx(
         (0.77, 0.68), abs=0.03
     )
-    assert "no better than the covariates alone" in blend.page and record["answer"]["better_than_chance"]
+    assert "adds to the covariates is not shown" in blend.page and record["answer"]["better_than_chance"]
     assert record["blend"]["ridge"] > 0.5 and 0.55 < record["summary_fidelity"] < 0.75
     assert not blend.table("stability")["stable"].any()
     assert tested.metrics["answer"]["pvalue"] < 0.05 and "adds to the covariates" in tested.page

@@ -141,6 +141,12 @@ def check_target(y: np.ndarray, naming: Naming, used: np.ndarray) -> None:
         _check_columns("y", table, _bands(table[used]), naming, used)
 
 
+def has_wild_values(y: np.ndarray) -> bool:
+    """Whether `check_target` would warn."""
+    table = y.reshape(len(y), -1).astype(np.float64)
+    return len(y) >= _FEWEST and bool(_wild(_excess(table, _bands(table)), None).size)
+
+
 def _check_columns(
     source: str, table: np.ndarray, bands: np.ndarray, naming: Naming, used: np.ndarray | None
 ) -> None:

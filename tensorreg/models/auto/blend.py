@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from tensorreg.models.auto.parts import Part, linear_terms
+from tensorreg.models.ridge import constants
 from tensorreg.models.ridge.base import Training
 from tensorreg.models.ridge.calibration import class_levels, fit_gain
 from tensorreg.models.ridge.copies import design_effect
@@ -19,12 +20,8 @@ from tensorreg.selection.criteria import paired_gain
 
 _STEPS = 10  # shares are multiples of 1 / this before they are averaged
 _MOST_PARTS = 6  # whose 3,003 mixtures are all weighed
-_FAVOUR = 6.0  # the log prior odds of the ridge alone against none of it: a few samples mislead easily
 _LEAST_SHARE = 0.05
-# In standard errors: what the sparse model alone must lead the ridge by, and may trail the blend by.
-_SPARSE_LEAD, _BLEND_LEAD = 1.0, 2.0
-# A signal is diffuse if the ridge explains much of y, relevance adds little, and rank 3 misses much of it.
-_EXPLAINED, _FOCUSED_LEAD, _SCREEN_RANK, _LOW_FIDELITY = 0.45, 0.5, 3, 0.75
+_SCREEN_RANK = 3
 
 
 def shared_counts(parts: list[Part]) -> Tensor:
@@ -100,9 +97,9 @@ def is_diffuse(training: Training, ridge: Part, focused: Part) -> bool:
     without = design.fit_fixed(ridge.held_out) @ design.basis  # its part along the intercept and covariates
     left, whole = judge.losses(torch.stack([ridge.held_out, without])).sum(1).tolist()
     return (
-        left < (1 - _EXPLAINED) * whole
-        and judge.lead(focused.held_out, ridge.held_out) < _FOCUSED_LEAD
-        and fidelity(design, coef, summarise(design, coef, _SCREEN_RANK)) < _LOW_FIDELITY
+        left < (1 - constants.EXPLAINED) * whole
+        and judge.lead(focused.held_out, ridge.held_out) < constants.FOCUSED_LEAD
+        and fidelity(design, coef, summarise(design, coef, _SCREEN_RANK)) < constants.LOW_FIDELITY
     )
 
 
@@ -140,12 +137,12 @@ def _most_useful(alone: Tensor, posterior: Callable[[Tensor], Tensor]) -> Tensor
 
 def blend(judge: Judge, parts: dict[str, Part]) -> dict[str, float]:
     """Auto's shares: those of `mix`, but the sparse model alone, with its zeros, unless that is worse."""
-    shares = mix(judge, parts, {"ridge": _FAVOUR})
+    shares = mix(judge, parts, {"ridge": constants.FAVOUR})
     if "sparse" in parts:
         sparse = parts["sparse"].held_out
         leads = {name: judge.lead(sparse, part.held_out) for name, part in parts.items()}
-        best = leads.get("ridge", np.inf) > _SPARSE_LEAD and leads.get("focused", 0) >= 0
+        best = leads.get("ridge", np.inf) > constants.SPARSE_LEAD and leads.get("focused", 0) >= 0
         mixed = torch.stack([shares[name] * part.held_out for name, part in parts.items()]).sum(0)
-        if best and judge.lead(mixed, sparse) < _BLEND_LEAD:
+        if best and judge.lead(mixed, sparse) < constants.BLEND_LEAD:
             return {name: float(name == "sparse") for name in parts}
     return shares

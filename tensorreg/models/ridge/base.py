@@ -27,6 +27,7 @@ class Training:
     classes: np.ndarray | None  # None for numbers
     given: Inputs  # before that
     rows: np.ndarray  # where `given` has the samples of `inputs`
+    observations: Tensor  # (n,): how many independent ones each of those stands for
 
     def encode(self, responses: np.ndarray) -> Tensor:
         """Rows of numbers as (B, 1, n), or rows of labels as 0/1 indicators (B, classes, n)."""
@@ -66,14 +67,14 @@ class DenseModel(SupervisedModel):
 
     def _training(self, given: Inputs) -> Training:
         given, classes = self._weighted(given)
-        rows, inputs = distinct(given)
+        rows, inputs, counts = distinct(given)
         if inputs.samples.n < 2:
             raise ValueError(f"{type(self).__name__} needs at least two different samples; got 1 sample.")
         if inputs.groups is not None and len(np.unique(inputs.groups)) < 2:
             raise ValueError(
                 "groups must hold at least two groups, so that one can be held out; got one group."
             )
-        return Training(inputs, Design.of(inputs, self.fit_intercept), classes, given, rows)
+        return Training(inputs, Design.of(inputs, self.fit_intercept), classes, given, rows, counts)
 
     def _fit(self, training: Training) -> Any:
         raise NotImplementedError

@@ -9,10 +9,9 @@ import torch
 from torch import Tensor
 
 from tensorreg.algebra import solve_batched
+from tensorreg.models.ridge import constants
+from tensorreg.runtime.transfer import fetch, send_like
 
-_SHRINKAGE = 0.1  # of the scores' covariance within classes, towards a multiple of the identity
-_DOUBT = 0.5  # of a sample
-_LUCK = 2.0  # the gain in log likelihood that tuning finds in noise
 _LEAST_SPREAD = 0.02  # of the log odds, so that scores without evidence still rank the samples
 
 
@@ -26,6 +25,11 @@ def calibrate(
     Beyond two classes the map is a discriminant analysis of the scores. That stops a class that lies between
     others from being masked, and gives shrinkage LDA (Hastie, Buja and Tibshirani's penalised discriminants).
     """
+    if not scores.is_cpu:  # a few numbers for each sample, and a loop that would wait at every step
+        parts = fetch(scores, members, weights, redundancy)
+        *data, own = map(torch.from_numpy, parts)
+        slopes, biases = calibrate(*data, shift, own)  # type: ignore[call-arg]
+        return send_like(slopes, scores), send_like(biases, scores)
     sizes = members @ weights
     means = (members * weights) @ scores.mT / sizes.clamp_min(1e-300)[..., None]  # (B, classes, outputs)
     if members.shape[1] == 2:
@@ -47,7 +51,7 @@ def _discriminants(
     """Slopes and biases, and their logits as if each sample had not helped to place its own class."""
     within = scores - means.mT @ members
     covariance = (within * weights) @ within.mT / weights.sum()
-    floor = _SHRINKAGE * covariance.diagonal(dim1=1, dim2=2).mean(1) + 1e-12
+    floor = constants.SHRINKAGE * covariance.diagonal(dim1=1, dim2=2).mean(1) + 1e-12
     identity = torch.eye(scores.shape[1], dtype=scores.dtype, device=scores.device)
     precision = solve_batched(torch.linalg.inv, covariance + floor[:, None, None] * identity)
     slopes = means @ precision
@@ -73,7 +77,7 @@ def fit_gain(
     prior = class_levels(members, weights, shift)
     gain, levels, fall = _newton(logits / spread[:, None, None], members, weights, prior, shift)
     # The scores were chosen for looking good, so what luck would explain is taken off, as James and Stein do.
-    trust = (1 - _LUCK * redundancy / fall.clamp_min(1e-300)).clamp_min(0) * (gain > 0)
+    trust = (1 - constants.LUCK * redundancy / fall.clamp_min(1e-300)).clamp_min(0) * (gain > 0)
     return (trust * gain).clamp_min(_LEAST_SPREAD) / spread, torch.lerp(prior, levels, trust[:, None])
 
 
@@ -82,29 +86,31 @@ def _newton(
 ) -> tuple[Tensor, Tensor, Tensor]:
     """The gain and levels of least cross-entropy, and how far it fell from that of `prior`.
 
-    The levels have a normal prior about `prior`. The gain pays as if `_DOUBT` had been wrong by a margin
-    of 1, which keeps it finite where the classes separate.
+    The levels have a normal prior about `prior`. The gain pays as if `constants.DOUBT` had been wrong by a
+    margin of 1, which keeps it finite where the classes separate.
     """
     start = torch.cat([torch.zeros_like(prior[:, :1]), prior], 1)
     ridge = torch.full_like(start[0], 1.0 if shift else 1e12)
     ridge[0] = 1e-6
     best, step, lowest = start, torch.zeros_like(start), torch.full_like(start[:, 0], torch.inf)
-    null = _DOUBT * log(2) - (targets @ weights * prior.log_softmax(1)).sum(1)
+    null = constants.DOUBT * log(2) - (targets @ weights * prior.log_softmax(1)).sum(1)
     for _ in range(100):
         point = best + step
         logs = (point[:, :1, None] * logits + point[:, 1:, None]).log_softmax(1)
         loss = (point - start).square() @ ridge / 2 - (targets * logs).sum(1) @ weights
-        loss += _DOUBT * torch.nn.functional.softplus(point[:, 0])
+        loss += constants.DOUBT * torch.nn.functional.softplus(point[:, 0])
         chances = logs.exp()
         errors, weighted = (chances - targets) * weights, chances * weights
         gradient = torch.cat([(errors * logits).sum((1, 2))[:, None], errors.sum(2)], 1)
         wrong = point[:, 0].sigmoid()
-        gradient[:, 0] += _DOUBT * wrong
+        gradient[:, 0] += constants.DOUBT * wrong
         centred = logits - (chances * logits).sum(1, keepdim=True)
         mixed = (weighted * centred).sum(2)
         hessian = torch.diag_embed(ridge + torch.cat([mixed[:, :1], weighted.sum(2)], 1))
         hessian[:, 1:, 1:] -= weighted @ chances.mT
-        hessian[:, 0, 0] = (weighted * centred.square()).sum((1, 2)) + ridge[0] + _DOUBT * wrong * (1 - wrong)
+        hessian[:, 0, 0] = (
+            (weighted * centred.square()).sum((1, 2)) + ridge[0] + constants.DOUBT * wrong * (1 - wrong)
+        )
         hessian[:, 0, 1:] = hessian[:, 1:, 0] = mixed
         newton = -solve_batched(torch.linalg.solve, hessian, (gradient + ridge * (point - start))[..., None])
         better = (loss <= lowest * (1 + 1e-12))[:, None]

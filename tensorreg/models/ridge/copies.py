@@ -9,10 +9,17 @@ from torch import Tensor
 from tensorreg.estimator.inputs import Inputs
 from tensorreg.estimator.outputs import to_numpy
 from tensorreg.samples import Samples
+from tensorreg.samples.mapped import mapped
+
+_FEW_VALUES = 20
 
 
 def first_copies(samples: Samples, *columns: np.ndarray) -> np.ndarray:
     """For each sample, the first one that is equal to it, in X and in all `columns`."""
+    # One slice tells most samples apart, and costs no pass.
+    middle = to_numpy(samples.read_slice(0, samples.sample_shape[0] // 2)).astype(np.float64)
+    if len(np.unique((np.nan_to_num(middle) * np.arange(1, 1 + middle.shape[1]) ** 0.5).sum(1))) == samples.n:
+        return np.arange(samples.n)
     keys = np.column_stack([samples.checksums, *columns])
     if len(np.unique(keys[:, 0])) == samples.n:
         return np.arange(samples.n)
@@ -20,7 +27,8 @@ def first_copies(samples: Samples, *columns: np.ndarray) -> np.ndarray:
     first = first[kinds.ravel()]
     # Checksums of different samples can collide.
     probe = np.random.default_rng(0).standard_normal((1, *samples.sample_shape))
-    scores = to_numpy(samples.score(torch.as_tensor(probe, dtype=samples.dtype, device=samples.device)))[0]
+    finite = mapped(samples, lambda block: block.nan_to_num(0, 0, 0))
+    scores = to_numpy(finite.score(torch.as_tensor(probe, dtype=samples.dtype, device=samples.device)))[0]
     return np.where(
         np.abs(scores - scores[first]) <= 1e-4 * np.abs(scores).max(), first, np.arange(samples.n)
     )
@@ -32,31 +40,36 @@ def originals(inputs: Inputs) -> np.ndarray:
     return first_copies(inputs.samples, codes, to_numpy(inputs.covariates))
 
 
-def distinct(inputs: Inputs) -> tuple[np.ndarray, Inputs]:
-    """The rows that have each sample once, and none of weight 0; and the same problem on those."""
-    first = originals(inputs)
-    totals = np.bincount(first, to_numpy(inputs.weights), inputs.samples.n)
-    rows = np.flatnonzero(totals)
-    if len(rows) == inputs.samples.n:
-        return rows, inputs
-    return rows, replace(
-        inputs,
-        samples=inputs.samples.select(rows),
-        y=inputs.y[rows],
-        covariates=inputs.covariates[torch.as_tensor(rows, device=inputs.samples.device)],
-        weights=inputs.weights.new_tensor(totals[rows]),
-        groups=None if inputs.groups is None else inputs.groups[rows],
-    )
-
-
-def observations(inputs: Inputs) -> Tensor:
-    """How many independent observations each distinct sample stands for, (n,).
-
-    One, unless the entries are so few that samples repeat by chance, and no fit could learn them by heart.
+def distinct(inputs: Inputs) -> tuple[np.ndarray, Inputs, Tensor]:
+    """The rows that have each sample once, and none of weight 0; the same problem on those; and how many
+    independent observations each stands for.
     """
-    weights, size = inputs.weights.double(), inputs.samples.sample_size
-    by_chance = inputs.samples.n >= 2 * size and weights.sum() >= 10 * size and not weights.frac().any()
-    return weights if by_chance else torch.ones_like(weights)
+    first, given = originals(inputs), to_numpy(inputs.weights)
+    totals = np.bincount(first, given, inputs.samples.n)
+    rows = np.flatnonzero(totals)
+    records, weights = np.bincount(first, given > 0)[rows], totals[rows]
+    if len(rows) < inputs.samples.n:
+        inputs = replace(
+            inputs,
+            samples=inputs.samples.select(rows),
+            y=inputs.y[rows],
+            covariates=inputs.covariates[torch.as_tensor(rows, device=inputs.samples.device)],
+            weights=inputs.weights.new_tensor(weights),
+            groups=None if inputs.groups is None else inputs.groups[rows],
+        )
+    counts = np.ones(len(rows))
+    if (weights != 1).any() and _repeat_by_chance(inputs):
+        # A table of frequencies has each combination once. Records that repeat count, and their weights not.
+        counts = weights if records.max() == 1 and not (weights % 1).any() else records
+    return rows, inputs, torch.as_tensor(counts, dtype=torch.float64, device=inputs.samples.device)
+
+
+def _repeat_by_chance(inputs: Inputs) -> bool:
+    """Whether X and y take so few values that many samples share their X with one of another y."""
+    if len(np.unique(inputs.y, axis=0)) > _FEW_VALUES:
+        return False
+    first = first_copies(inputs.samples)
+    return bool((np.bincount(first)[first] > 1).mean() > 0.2)
 
 
 def design_effect(targets: Tensor, scores: Tensor, weights: Tensor, groups: np.ndarray | None) -> Tensor:

@@ -1,40 +1,32 @@
 """X as a ridge sees it: centred, scaled, weighted, and with the fixed effects projected out."""
 
+import weakref
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field, replace
-from functools import cached_property, reduce
+from functools import cache, cached_property, partial
 from itertools import combinations
-from math import prod
 from typing import Any, Self
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from tensorreg.algebra import mode_products, unfold
+from tensorreg.algebra import unfold
 from tensorreg.block.setup import FixedEffects
 from tensorreg.estimator.inputs import Inputs
-from tensorreg.models.ridge.priors import ModePrior
+from tensorreg.estimator.outputs import to_numpy
+from tensorreg.models.ridge import constants
+from tensorreg.models.ridge.bases import LONGEST_DENSE, Basis, band_counts
+from tensorreg.models.ridge.kernels import Cells, Prior, kernel_of
+from tensorreg.models.ridge.priors import ModePrior, mode_steps
 from tensorreg.runtime.memory import batches, budget
+from tensorreg.runtime.transfer import fetch, send, send_like
 from tensorreg.samples import Samples
 from tensorreg.samples.mapped import gathered, mapped
 
-_RARE = 0.1  # the share of the samples below which an entry's being non-zero is rare
-
-
-@dataclass(frozen=True)
-class Prior:
-    """A whole prior, as the map B = scale·(θ ×₁ roots[0] … ×_D roots[-1]) from independent θ."""
-
-    scale: Tensor
-    roots: Sequence[Tensor | None]
-
-    def coef(self, theta: Tensor) -> Tensor:
-        return mode_products(theta, self.roots) * self.scale
-
-    def features(self, X: Tensor) -> Tensor:
-        """The transpose of `coef`, so that ⟨coef(θ), X⟩ = ⟨θ, features(X)⟩."""
-        return mode_products(X * self.scale, [None if root is None else root.T for root in self.roots])
+# The covariances along the modes come from evenly spaced samples with about this many entries, or this many.
+_COVARIANCE_ENTRIES, _COVARIANCE_SAMPLES = 2**24, 32
+_KEPT_CELLS = 2  # the best so far, and those being tried
 
 
 @dataclass(frozen=True)
@@ -49,6 +41,7 @@ class Design:
     mean: Tensor
     scales: tuple[Tensor, Tensor]  # for raw entries, and for standardised ones; 0 where they are constant
     alpha_units: tuple[float, float]  # for each of `scales`, what a penalty of 1 is in the user's terms
+    steps: list[np.ndarray]  # each mode's positions
     _learnt: dict[tuple[Any, ...], Any] = field(default_factory=dict, init=False)
 
     @classmethod
@@ -56,14 +49,14 @@ class Design:
         samples, effects = inputs.samples, FixedEffects.of(inputs, fit_intercept)
         mean, spread = (moment[0] for moment in samples.moments(inputs.weights[None]))
         size = spread if fit_intercept else torch.hypot(spread, mean)
-        typical, unit = float(size.double().square().mean().sqrt()) or 1.0, float(inputs.weights.mean())
+        typical, unit = map(float, fetch(size.double().square().mean().sqrt(), inputs.weights.mean()))
+        typical, labels = typical or 1.0, inputs.mode_labels or [None] * mean.ndim
         # The spread of a rare entry, as at a lesion's edge, can be tiny by chance. Dividing by it would
-        # blow up new samples, and leaving one out does not show that.
-        present = mapped(samples, lambda block: (block != 0).to(block.dtype)).weighted_sum(
-            inputs.weights[None]
-        )
-        rare = (present[0] < _RARE * inputs.weights.sum()) & (spread > 0)
-        spread = torch.where(rare, spread.clamp_min(typical), spread)
+        # blow up new samples, and leaving one out does not show that. Its mean is small beside its spread.
+        small = (spread > 0) & (spread < typical)
+        if (small & (mean.square() * (1 - constants.RARE) <= constants.RARE * spread.square())).any():
+            present = mapped(samples, lambda block: block.sign().abs_()).weighted_sum(inputs.weights[None])[0]
+            spread = torch.where(small & (present < constants.RARE * inputs.weights.sum()), typical, spread)
         return cls(
             samples,
             inputs.weights.double() / unit,
@@ -73,11 +66,12 @@ class Design:
             mean * fit_intercept,
             ((size > 0).to(size.dtype) / typical, torch.where(spread > 0, 1 / spread, 0)),
             (unit * typical**2, unit),
+            list(map(mode_steps, mean.shape, labels)),
         )
 
     def subset(self, rows: np.ndarray) -> Self:
         """Some of the samples, scaled as all of them are."""
-        index = torch.as_tensor(rows, device=self.samples.device)
+        index = send(rows, self.samples.device)
         samples, basis = self.samples.select(rows), self.basis[:, index]
         return replace(self, samples=samples, weights=self.weights[index], basis=basis)
 
@@ -87,9 +81,9 @@ class Design:
 
     @cached_property
     def _fixed_svd(self) -> tuple[Tensor, Tensor]:
-        left, values, right = torch.linalg.svd(self.basis * self.root_weights, full_matrices=False)
+        left, values, right = np.linalg.svd(to_numpy(self.basis * self.root_weights), full_matrices=False)
         kept = values > 1e-5 * values[:1]  # a subset may lack a covariate's level
-        return right[kept], (left[:, kept] / values[kept]).T
+        return send_like(right[kept], self.basis), send_like((left[:, kept] / values[kept]).T, self.basis)
 
     @property
     def fixed_directions(self) -> Tensor:
@@ -110,23 +104,29 @@ class Design:
         size = self.samples.n * self.samples.sample_size * self.samples.dtype.itemsize
         return self._centred(self.samples, slice(None)) if size <= budget() // 4 else None
 
-    def _centred(self, samples: Samples, rows: slice) -> Tensor:
+    @cached_property
+    def _all_count(self) -> bool:
+        return bool(self.weights.all())
+
+    def _centred(self, samples: Samples, rows: slice | Tensor) -> Tensor:
         block = gathered(samples).sub_(self.mean)
         block.flatten(1).mul_(self.root_weights[rows, None].to(block.dtype))
         return block
 
-    def blocks(self) -> Iterator[tuple[slice, Tensor]]:
-        """The weighted, centred samples. Every process of a sharded fit gets all of them."""
+    def some_blocks(self) -> Iterator[Tensor]:
+        """Enough of the weighted, centred samples to learn the covariances along the modes from."""
+        count = max(_COVARIANCE_SAMPLES, _COVARIANCE_ENTRIES // self.samples.sample_size)
+        rows = np.arange(0, self.samples.n, max(1, self.samples.n // count))
         if self._whole is not None:
-            yield slice(None), self._whole
+            yield self._whole[:: max(1, self.samples.n // count)]
             return
-        for rows in batches(self.samples.n, self.mean.nbytes, budget() // 16):
-            yield rows, self._centred(self.samples.select(rows), rows)
+        for run in batches(len(rows), self.mean.nbytes, budget() // 16):
+            yield self._centred(self.samples.select(rows[run]), send(rows[run], self.samples.device))
 
     def score(self, coef: Tensor) -> Tensor:
         """⟨coef, Xᵢ − mean⟩ for coefficients with any leading axes: (..., n)."""
         lead, flat = coef.shape[: -self.mean.ndim], coef.reshape(-1, self.mean.numel())
-        if self._whole is not None and self.weights.all():
+        if self._whole is not None and self._all_count:
             scores = (flat @ self._whole.flatten(1).T).double() / self.root_weights
         else:
             scores = self.samples.score(flat.view(-1, *self.mean.shape)).double()
@@ -142,24 +142,37 @@ class Design:
             sums = self.samples.weighted_sum((flat * self.root_weights).to(self.samples.dtype))
         return sums.view(*values.shape[:-1], *self.mean.shape)
 
-    def features(self, prior: Prior) -> Tensor:
-        """The projected design matrix of θ, (n, p)."""
-        if self._whole is not None:
-            return self.project(self._whole_features(self._whole, prior).double().T).T
-        rows = [prior.features(block).flatten(1).double() for _, block in self.blocks()]
-        return self.project(torch.cat(rows).T).T
+    @property
+    def is_tall(self) -> bool:
+        return self.samples.sample_size < self.samples.n
 
-    def _whole_features(self, whole: Tensor, prior: Prior) -> Tensor:
-        """`prior.features`, flat. A search varies its shortest mode, so the rest is kept between calls."""
-        modes = [mode for mode in self.long_modes_first if prior.roots[mode] is not None]
-        parts = [prior.scale, *(prior.roots[mode] for mode in modes[:-1])]
-        known, product = self._learnt.pop(("product",), ([], None))
-        if list(map(id, known)) != list(map(id, parts)):
-            product = whole * prior.scale
-            for mode in modes[:-1]:
-                product = _times_root(product, prior.roots[mode], mode)
-        self._learnt["product",] = parts, product
-        return (_times_root(product, prior.roots[modes[-1]], modes[-1]) if modes else product).flatten(1)
+    def _cells(self, prior: Prior) -> Cells:
+        kept, key = self._learnt.setdefault(("cells",), {}), (id(prior.scale), *map(id, prior.bases))
+        found = kept.pop(key, None)
+        while len(kept) >= _KEPT_CELLS:
+            del kept[next(iter(kept))]
+        kept[key] = found or Cells(self.samples, self.mean, prior, self.is_tall)
+        return kept[key]
+
+    def forget_cells(self) -> None:
+        self._learnt.pop(("cells",), None)
+
+    def features(self, prior: Prior) -> Tensor:
+        """The projected design matrix of θ, (n, p), with the `bases` of all modes applied."""
+        if any(prior.scale is scale for scale in self.scales):
+            features = self._cells(prior).features(prior)
+        else:
+            features = prior.complete().features(gathered(self.samples).sub_(self.mean)).flatten(1)
+        return self.project(features.double().T * self.root_weights).T
+
+    def kernel(self, prior: Prior) -> Tensor:
+        """`features` times its transpose, (n, n), without holding it."""
+        if any(prior.scale is scale for scale in self.scales):
+            kernel = self._cells(prior).kernel(prior)
+        else:  # a scale of its own, which no other candidate shares
+            features = prior.to_features()
+            kernel = kernel_of(self.samples, lambda block: features(block - self.mean))
+        return self.project(self.project(kernel * self.root_weights).T * self.root_weights)
 
     @property
     def evenly_spread(self) -> bool:
@@ -173,41 +186,50 @@ class Design:
     def long_modes_first(self) -> list[int]:
         return sorted(range(self.mean.ndim), key=lambda mode: -self.mean.shape[mode])
 
-    def kernel(self, prior: Prior) -> Tensor:
-        """`features` times its transpose, (n, n), without holding it."""
-        if self._whole is not None:
-            features = self._whole_features(self._whole, prior)
-            kernel = (features @ features.T).double()
-        else:
-            rows = [self.score(prior.coef(prior.features(block))) for _, block in self.blocks()]
-            kernel = torch.cat(rows) * self.root_weights
-            kernel = (kernel + kernel.T) / 2
-        return self.project(self.project(kernel).T)
-
     def covariance(self, standardize: int, mode: int) -> Tensor:
-        """The covariance along a mode, with a mean variance of 1."""
-        key = ("covariance", standardize, mode)
+        """The covariance along a mode of at most `LONGEST_DENSE` entries, with a mean variance of 1."""
+        key = ("covariances", standardize)
         if key not in self._learnt:
-            slices = (unfold(block * self.scales[standardize], mode + 1) for _, block in self.blocks())
-            total = reduce(torch.add, ((each @ each.T).double() for each in slices))
-            self._learnt[key] = total / total.diagonal().mean().clamp_min(1e-30)
-        return self._learnt[key]
+            totals: dict[int, Any] = {d: 0 for d, size in enumerate(self.mean.shape) if size <= LONGEST_DENSE}
+            for block in self.some_blocks():
+                scaled = block * self.scales[standardize]
+                for each in totals:
+                    totals[each] += ((flat := unfold(scaled, each + 1)) @ flat.T).double()
+            self._learnt[key] = {d: own / own.diagonal().mean().clamp_min(1e-30) for d, own in totals.items()}
+        return self._learnt[key][mode]
 
     def prior(self, standardize: int, priors: Sequence[ModePrior]) -> Prior:
-        roots = [self._root(standardize, mode, prior) for mode, prior in enumerate(priors)]
-        return Prior(self.scales[standardize], roots)
+        bases = [self._basis(standardize, mode, prior) for mode, prior in enumerate(priors)]
+        variances = [None if own.is_identity else own.variances(basis) for own, basis in zip(priors, bases)]
+        return Prior(self.scales[standardize], bases, variances)
 
-    def _root(self, standardize: int, mode: int, prior: ModePrior) -> Tensor | None:
-        if prior.is_identity:
-            return None
-        key = ("eigen", standardize, mode)
-        if prior.power and key not in self._learnt:
-            self._learnt[key] = torch.linalg.eigh(self.covariance(standardize, mode))
-        own = ("root", standardize, mode, prior)
-        if own not in self._learnt:
-            eigen = self._learnt[key] if prior.power else None
-            self._learnt[own] = prior.root(self.mean.shape[mode], self.mean, eigen)
-        return self._learnt[own]
+    def _basis(self, standardize: int, mode: int, prior: ModePrior) -> Basis:
+        if prior.given_root is not None:
+            return self._learnt.setdefault((mode, prior), Basis.whole(prior.given_root.to(self.mean.dtype)))
+        learnt = self._principal(standardize, mode) if prior.power and not prior.length else None
+        return learnt or self._cosines(standardize, mode)
+
+    def _cosines(self, standardize: int, mode: int) -> Basis:
+        if (key := ("cosines", standardize, mode)) not in self._learnt:
+            basis = Basis.cosines(self.steps[mode], band_counts(self.mean.shape)[mode], self.mean)
+            spectrum = cache(partial(_spectrum, weakref.proxy(self), standardize, mode, basis))
+            self._learnt[key] = replace(basis, spectrum=spectrum)
+        return self._learnt[key]
+
+    def _principal(self, standardize: int, mode: int) -> Basis | None:
+        """The eigenvectors of the covariance; None where cosines are as good, or the mode is too long."""
+        if (key := ("principal", standardize, mode)) not in self._learnt:
+            self._learnt[key], cosines = None, self._cosines(standardize, mode)
+            if cosines.size <= LONGEST_DENSE:
+                covariance = self.covariance(standardize, mode)
+                values, vectors = (each.flip(-1) for each in torch.linalg.eigh(covariance))
+                own = to_numpy(values).clip(0)
+                basis = Basis.principal(own, vectors.to(self.mean.dtype), len(cosines.edges) - 1)
+                ours, theirs = (
+                    np.log(b.spectrum() + constants.FLOOR) @ np.diff(b.edges) for b in (basis, cosines)
+                )
+                self._learnt[key] = basis if theirs - ours > 2 * constants.STATIONARY * basis.size else None
+        return self._learnt[key]
 
     @cached_property
     def symmetric_modes(self) -> tuple[int, int] | None:
@@ -217,7 +239,7 @@ class Design:
         if not pairs:
             return None
         # An asymmetry in any sample survives in a random mixture of them all.
-        mixture = self.weights.new_tensor(np.random.default_rng(0).standard_normal(self.samples.n))
+        mixture = send_like(np.random.default_rng(0).standard_normal(self.samples.n), self.weights)
         mixture -= self.root_weights * (mixture @ self.root_weights) / self.weights.sum()
         probe = self.weighted_sum(mixture) * self.scales[0]
         slack = 1e-4 * probe.abs().max()
@@ -236,8 +258,16 @@ class Design:
         return fixed
 
 
-def _times_root(block: Tensor, root: Any, mode: int) -> Tensor:
-    """One mode product. TensorLy's is strided, and copying it for the Gram matrix made a fit 4% slower."""
-    if mode + 2 == block.ndim:
-        return block @ root
-    return (root.T @ block.view(-1, len(root), prod(block.shape[mode + 2 :]))).view(block.shape)
+def _spectrum(design: Design, standardize: int, mode: int, basis: Basis) -> np.ndarray:
+    """The data's variance in each band of a mode's basis, with a mean of 1 over the mode."""
+    if basis.matrix is not None:
+        matrix = basis.matrix.double()
+        variances = (design.covariance(standardize, mode) @ matrix * matrix).sum(0)
+    else:
+        axis, scale = mode - design.mean.ndim, design.scales[standardize]
+        squares = (
+            unfold(basis.into(each * scale, axis), mode + 1).square().sum(1) for each in design.some_blocks()
+        )
+        variances = torch.stack(list(squares)).sum(0)
+    values = to_numpy(variances).astype(np.float64).clip(0)
+    return np.add.reduceat(values / (values.mean() or 1), basis.edges[:-1]) / np.diff(basis.edges)

@@ -13,9 +13,10 @@ from torch import Tensor
 from tensorreg.estimator.arguments import check_flags, check_number, check_option, check_seed
 from tensorreg.estimator.outputs import to_numpy
 from tensorreg.estimator.supervised import SupervisedRegressor
+from tensorreg.models.ridge import constants
 from tensorreg.models.ridge.base import DenseClassifier, DenseModel, HeldOut, Training
 from tensorreg.models.ridge.calibration import calibrate
-from tensorreg.models.ridge.copies import design_effect, first_copies, observations
+from tensorreg.models.ridge.copies import design_effect, first_copies
 from tensorreg.models.ridge.iterative import exact_limit, fit_iteratively
 from tensorreg.models.ridge.priors import read_priors
 from tensorreg.models.ridge.relevance import refit_focused
@@ -23,9 +24,6 @@ from tensorreg.models.ridge.search import RidgeFit, Search, Space
 from tensorreg.models.ridge.spectrum import RELATIVE_ALPHAS, LeaveOut
 from tensorreg.runtime.memory import batches
 from tensorreg.selection.results import Row, cv_results
-
-# The marginal likelihood is steadier than leave-one-out, but takes y for Gaussian, which classes are not.
-_EVIDENCE_FOR_NUMBERS, _EVIDENCE_FOR_CLASSES = 0.6, 0.25
 
 
 @dataclass(frozen=True)
@@ -99,14 +97,14 @@ class BaseRidge(DenseModel):
             read_priors(self.priors, inputs),
             None if isinstance(self.alpha, str) else float(self.alpha),
             bool(self.relevance),
-            _EVIDENCE_FOR_NUMBERS if classes is None else _EVIDENCE_FOR_CLASSES,
+            constants.EVIDENCE_FOR_NUMBERS if classes is None else constants.EVIDENCE_FOR_CLASSES,
         )
         encoded, seed = training.encode(responses), check_seed(self.random_state)
         targets = encoded if classes is None else 2 * encoded[:, int(len(classes) == 2) :] - 1
         if inputs.samples.n > exact_limit(inputs.samples.sample_size):
-            fit = fit_iteratively(design, space, targets, inputs.groups, seed, self.verbose)
+            fit = fit_iteratively(design, space, targets, inputs, classes is not None, seed, self.verbose)
         else:
-            leave_out = LeaveOut(design, inputs.groups, observations(inputs))
+            leave_out = LeaveOut(design, inputs.groups, training.observations)
             search = Search(leave_out, space, targets)
             fit = searched or search.run(self.verbose)
             fit = refit_focused(search, fit, inputs.groups, seed) if space.relevance else fit

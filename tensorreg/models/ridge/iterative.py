@@ -8,8 +8,10 @@ import torch
 from torch import Tensor
 
 from tensorreg.algebra import mode_products
-from tensorreg.models.ridge.design import Design, Prior
-from tensorreg.models.ridge.priors import LONGEST_DENSE
+from tensorreg.estimator.inputs import Inputs
+from tensorreg.models.ridge.bases import LONGEST_DENSE
+from tensorreg.models.ridge.design import Design
+from tensorreg.models.ridge.kernels import Prior
 from tensorreg.models.ridge.relevance import focused
 from tensorreg.models.ridge.search import RidgeFit, Search, Space
 from tensorreg.models.ridge.spectrum import RELATIVE_ALPHAS, LeaveOut
@@ -20,6 +22,7 @@ from tensorreg.selection.folds import counted_splits
 _LARGEST_MATRIX = 1_500_000  # entries of the eigenvectors, above which no prior is decomposed on all samples
 _MAX_ITER, _ROUGH_TOL, _MARK_EVERY = 1000, 1e-3, 10
 _STEP = 10**0.5  # between the penalties that are tried
+_ENOUGH = 1000  # held-out samples, of the rarest class if there are classes
 
 
 def exact_limit(sample_size: int) -> int:
@@ -28,54 +31,72 @@ def exact_limit(sample_size: int) -> int:
 
 
 def fit_iteratively(
-    design: Design, space: Space, targets: Tensor, groups: np.ndarray | None, seed: int, verbose: bool | int
+    design: Design,
+    space: Space,
+    targets: Tensor,
+    inputs: Inputs,
+    classes: bool,
+    seed: int,
+    verbose: bool | int,
 ) -> RidgeFit:
-    """Fit one response, (1, outputs, n), under the best prior. A fifth of the samples tune the penalty."""
-    n = design.samples.n
-    rows = np.sort(np.random.default_rng(seed).permutation(n)[: exact_limit(design.samples.sample_size)])
-    few = design.subset(rows)
+    """Fit one response, (1, outputs, n), under the best prior. Held-out fifths tune the penalty."""
+    n, groups, rng = design.samples.n, inputs.groups, np.random.default_rng(seed)
+    codes = np.unique(inputs.y, return_inverse=True)[1] if classes else np.zeros(n, int)
+    # The subsample takes the classes in turn, so that it has all of a rare one, at weights that make up for
+    # it.
+    order, turns = rng.permutation(n), np.empty(n)
+    for own in (order[codes[order] == code] for code in np.unique(codes)):
+        turns[own] = np.arange(len(own))
+    rows = np.sort(np.argsort(turns, kind="stable")[: exact_limit(design.samples.sample_size)])
+    few, shares = design.subset(rows), np.bincount(codes) / n / (np.bincount(codes[rows]) / len(rows))
+    few = replace(few, weights=few.weights * few.weights.new_tensor(shares[codes[rows]]))
     leave_out = LeaveOut(few, None if groups is None else groups[rows], torch.ones_like(few.weights))
     fit = Search(leave_out, space, targets[..., rows]).run(verbose)
-    trial, held = fit.trials[fit.winner], torch.zeros_like(design.weights)
-    held[counted_splits(5, np.arange(n), groups, None, seed)[0][1]] = 1
+    trial, splits = (
+        fit.trials[fit.winner],
+        counted_splits(5, np.arange(n), groups, codes if classes else None, seed),
+    )
+    splits = splits[: -(-5 * _ENOUGH // np.bincount(codes).min())]
+    held = design.weights.new_tensor(np.stack([np.isin(np.arange(n), test) for _, test in splits]))
     prior, unit = space.prior(few, trial.choice), space.alpha_unit(design, trial.choice)
-    prior = focused(design, prior, targets[0], 1 - held) if space.relevance else prior
-    solver = _Solver(few, prior, space.scalings[trial.choice[0]], n / len(rows), verbose)
 
+    def solver(seen: Tensor) -> _Solver:
+        own = focused(design, prior, targets[0], seen) if space.relevance else prior
+        return _Solver(few, own, space.scalings[trial.choice[0]], n / len(rows), verbose)
+
+    final = solver(torch.ones_like(held[0]))
+    solvers = [solver(1 - own) for own in held] if space.relevance else [final] * len(held)
     # A subsample may miss a weak signal that all the samples show, so the walk starts no higher than `size`.
     alpha = (min(float(trial.alphas), trial.size) if space.alpha is None else space.alpha) / unit
     bounds = RELATIVE_ALPHAS[[0, -1]] * trial.size / unit if space.alpha is None else np.array([alpha, alpha])
-    alpha, theta, held_out = _tune(solver, design, targets[0], held, alpha, bounds)
+    alpha, theta, held_out = _tune(solvers, design, targets[0], held, alpha, bounds)
     tol = max(1e-10, 20 * torch.finfo(design.samples.dtype).eps)
-    theta, converged = solver.solve(design, targets[0], alpha, theta, tol)
-    coef, fit = design.symmetrised(prior.coef(theta)), fit.with_winner_alone(alpha * unit)
-    return replace(fit, coef=coef[None], held_out=held_out[None], counts=held, converged=converged)
+    theta, converged = final.solve(design, targets[0], alpha, theta, tol)
+    coef, fit = design.symmetrised(final.prior.coef(theta)), fit.with_winner_alone(alpha * unit)
+    return replace(fit, coef=coef[None], held_out=held_out[None], counts=held.sum(0), converged=converged)
 
 
 def _tune(
-    solver: "_Solver",
-    design: Design,
-    targets: Tensor,
-    held: Tensor,
-    start: float,
-    bounds: np.ndarray,
+    solvers: list["_Solver"], design: Design, targets: Tensor, held: Tensor, start: float, bounds: np.ndarray
 ) -> tuple[float, Tensor, Tensor]:
-    """Walk from the penalty `start` while the held-out error falls. Returns it, θ and the predictions."""
-    train = replace(design, weights=design.weights * (1 - held))
-    best = (np.inf, start, design.mean.new_zeros(len(targets), *design.mean.shape), targets)
+    """Walk from the penalty `start` while the held-out error falls. Returns it, a θ and the predictions."""
+    trains = [replace(design, weights=design.weights * (1 - own)) for own in held]
+    best = (np.inf, start, design.mean.new_zeros(len(held), len(targets), *design.mean.shape), targets)
     for factor in (_STEP, 1 / _STEP):
         alpha = start if factor > 1 else start * factor
         while bounds[0] <= alpha <= bounds[1]:
-            theta = solver.solve(train, targets, alpha, best[2], _ROUGH_TOL)[0]
-            scores = train.score(solver.prior.coef(theta))
-            scores = scores + train.fit_fixed(targets - scores) @ design.basis
-            error = float(((targets - scores).square() @ (design.weights * held)).sum())
+            thetas, scores = [], torch.zeros_like(targets)
+            for solver, train, own, theta in zip(solvers, trains, held, best[2]):
+                thetas.append(solver.solve(train, targets, alpha, theta, _ROUGH_TOL)[0])
+                part = train.score(solver.prior.coef(thetas[-1]))
+                scores += own * (part + train.fit_fixed(targets - part) @ design.basis)
+            error = float(((targets - scores).square() @ (design.weights * held.sum(0))).sum())
             if error >= best[0]:
                 break
-            best, alpha = (error, alpha, theta, scores), alpha * factor
+            best, alpha = (error, alpha, torch.stack(thetas), scores), alpha * factor
         if best[1] != start:
             break
-    return best[1:]
+    return best[1], best[2][0], best[3]
 
 
 class _Solver:
@@ -83,15 +104,19 @@ class _Solver:
 
     def __init__(self, few: Design, prior: Prior, scaling: int, growth: float, verbose: bool | int) -> None:
         self.prior, self.verbose, self.vectors, spectra = prior, verbose, [], []
-        for mode, (size, root) in enumerate(zip(few.mean.shape, self.prior.roots)):
-            values, vectors = few.weights.new_ones(size), None
-            if size <= LONGEST_DENSE:
-                covariance = few.covariance(scaling, mode)
-                turned = covariance if root is None else root.double().T @ covariance @ root.double()
-                values, vectors = torch.linalg.eigh(turned)
+        for mode, (basis, bands) in enumerate(zip(prior.bases, prior.variances)):
+            values, vectors = few.weights.new_ones(basis.size), None
+            if bands is not None:
+                values = values.new_tensor(np.repeat(bands, np.diff(basis.edges)))
+            if basis.size <= LONGEST_DENSE:
+                turned = few.covariance(scaling, mode).to(few.mean.dtype)
+                if bands is not None:
+                    turned = basis.into(basis.into(turned, -1), -2) * values.sqrt() * values.sqrt()[:, None]
+                values, vectors = torch.linalg.eigh(turned.double())
             spectra.append(values.clamp_min(1e-9 * values.max() + 1e-30))
             self.vectors.append(None if vectors is None else vectors.to(few.mean.dtype))
-        energy = growth * sum(float(self.prior.features(block).square().sum()) for _, block in few.blocks())
+        squares = [(len(block), float(prior.features(block).square().sum())) for block in few.some_blocks()]
+        energy = growth * few.samples.n * sum(own for _, own in squares) / sum(count for count, _ in squares)
         variances = reduce(lambda outer, values: outer[..., None] * values, spectra)
         self.variances = (variances * (max(energy, 1e-20) / variances.sum())).to(few.mean.dtype)
 
@@ -108,7 +133,7 @@ class _Solver:
 
         right = pull(targets)
         goal = tol**2 * _dot(right, self._precondition(right, alpha))
-        with checkpoint.loop("conjugate gradients") as loop:
+        with checkpoint.loop("conjugate gradients in bands") as loop:
             zeros = {"direction": torch.zeros_like(theta), "last": torch.ones_like(goal), "step": 0}
             state = loop.resume(lambda: {"theta": theta, "residual": right - times(theta), **zeros})
             for step in track(range(state["step"], _MAX_ITER + 1), "Ridge", self.verbose):

@@ -3,7 +3,6 @@
 import re
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from functools import lru_cache
 from typing import Any
 
 import numpy as np
@@ -12,14 +11,12 @@ from torch import Tensor
 
 from tensorreg.estimator.inputs import Inputs
 from tensorreg.estimator.labels import find_labels, is_labelled, mode_positions, only_counts, read_axes
+from tensorreg.models.ridge.bases import Basis
+from tensorreg.models.ridge.constants import FLOOR, OWN_SHARE
 from tensorreg.samples import to_tensor
 
 NAMES = ("auto", "independent", "smooth", "following", "whitening", "shared")
 _SYNONYMS = {"identity": "independent"}
-# A prior is a dense p × p matrix. Unasked, longer modes get none that needs its eigenvectors, or none at all.
-LONGEST_LEARNT, LONGEST_DENSE = 512, 2048
-_FLOOR = 0.03  # of the mean variance, added before whitening so that noise directions do not explode
-_OWN_SHARE = 0.3  # the variance of an entry about the shared value, which has variance 1
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,11 +30,8 @@ class ModePrior:
     length: float = 0.0  # of a Matérn correlation, in steps
     rough: bool = False  # Matérn 1/2, which allows detail on every scale, instead of 3/2
     shared: bool = False
-    steps: np.ndarray | None = None  # the entries' positions, with a typical gap of 1
     given_root: Tensor | None = None
-    after: int | None = (
-        None  # a milder candidate's place in the list: this one is tried only if that one helps
-    )
+    after: int | None = None  # the place of a milder candidate, which must help for this one to be tried
 
     @property
     def words(self) -> str:
@@ -55,35 +49,18 @@ class ModePrior:
     def is_identity(self) -> bool:
         return self.given_root is None and not (self.power or self.length or self.shared)
 
-    def root(self, size: int, like: Tensor, eigen: tuple[Tensor, Tensor] | None) -> Tensor:
-        """R with K = R·Rᵀ and a mean variance of 1. `eigen` decomposes C, and is needed for a `power`."""
-        if self.given_root is not None:
-            return self.given_root.to(like.dtype)
-        root = None
-        if self.shared:  # the symmetric root of ones + _OWN_SHARE·I
-            root = like.new_full((size, size), ((size + _OWN_SHARE) ** 0.5 - _OWN_SHARE**0.5) / size)
-            root.diagonal().add_(_OWN_SHARE**0.5)
-        elif self.steps is not None:
-            build = _remembered_matern if size <= LONGEST_LEARNT else _matern_root
-            root = build(self.steps.tobytes(), self.length, self.rough).to(like)
-        if eigen is not None:
-            vectors = eigen[1].to(like.dtype)
-            scaled = vectors * ((eigen[0] + _FLOOR) ** (self.power / 2)).to(like.dtype)
-            root = scaled if root is None else scaled @ (vectors.T @ root)
-        assert root is not None
-        return root * (size**0.5 / root.norm())
-
-
-def _matern_root(steps: bytes, length: float, rough: bool) -> Tensor:
-    positions = torch.from_numpy(np.frombuffer(steps).copy())
-    gaps = ((positions[:, None] - positions).abs() / length).clamp_max(40)
-    pattern = (-gaps).exp() if rough else (1 + 3**0.5 * gaps) * (-(3**0.5) * gaps).exp()
-    pattern.diagonal().add_(1e-8)
-    root = torch.linalg.cholesky(pattern)
-    return root * (root.abs() > 1e-12)  # products of smaller numbers underflow, which is slow
-
-
-_remembered_matern = lru_cache(16)(_matern_root)  # folds and resamples ask for the same ones
+    def variances(self, basis: Basis) -> np.ndarray:
+        """The variance in each band of a basis that K is diagonal in, with a mean of 1 over the mode."""
+        counts, values = np.diff(basis.edges), np.ones(basis.size)
+        if self.shared:  # ones + OWN_SHARE·I, whose first eigenvector is the constant one
+            values = OWN_SHARE + basis.size * (np.arange(basis.size) == 0)
+        elif self.length:
+            scaled = np.square(self.length * basis.frequencies)
+            values = 1 / (1 + scaled) if self.rough else (1 + scaled / 3) ** -2.0
+        bands = np.add.reduceat(values, basis.edges[:-1]) / counts
+        if self.power:
+            bands = bands * (basis.spectrum() + FLOOR) ** self.power
+        return bands * (basis.size / (bands @ counts))
 
 
 def read_priors(priors: Any, inputs: Inputs) -> list[list[ModePrior]]:
@@ -109,10 +86,10 @@ def read_priors(priors: Any, inputs: Inputs) -> list[list[ModePrior]]:
 def _named(name: str, size: int, labels: np.ndarray | None) -> list[ModePrior]:
     name = _SYNONYMS.get(name, name)
     if name not in NAMES:
-        return [_described(name, size, labels)]
-    if size == 1 or name == "independent" or (name == "auto" and size > LONGEST_DENSE):
+        return [_described(name)]
+    if size == 1 or name == "independent":
         return [ModePrior()]
-    steps = _steps(size, labels)
+    steps = mode_steps(size, labels)
     families = {
         "smooth": _smooth(steps),
         "following": [ModePrior(0.5), ModePrior(1.0)],
@@ -124,14 +101,13 @@ def _named(name: str, size: int, labels: np.ndarray | None) -> list[ModePrior]:
     found = [ModePrior(), *families["shared"]]
     if size > 3:
         found += _in_turn(families["smooth"], len(found))
-    if size <= LONGEST_LEARNT:
-        found += [ModePrior(0.5), *_in_turn(families["whitening"], len(found) + 1)]
-        if size > 8:
-            found += _in_turn([ModePrior(-1.0, length, steps=steps) for length in (1.5, 5)], len(found))
+    found += [ModePrior(0.5), *_in_turn(families["whitening"], len(found) + 1)]
+    if size > 8:
+        found += _in_turn([ModePrior(-1.0, length) for length in (1.5, 5)], len(found))
     return found
 
 
-def _described(words: str, size: int, labels: np.ndarray | None) -> ModePrior:
+def _described(words: str) -> ModePrior:
     """The prior whose `words` these are, as `priors_` lists them."""
     smooth = re.search(r"(loosely )?smooth over about ([\d.e+]+) steps", words)
     learnt = re.search(r"(partly )?(following|whitening) the data's covariance", words)
@@ -140,7 +116,6 @@ def _described(words: str, size: int, labels: np.ndarray | None) -> ModePrior:
         float(smooth[2]) if smooth else 0.0,
         bool(smooth and smooth[1]),
         words == "shared by all entries",
-        _steps(size, labels) if smooth else None,
     )
     if prior.words != words:
         hint = " Pass that matrix itself." if words == "the given covariance" else ""
@@ -156,9 +131,10 @@ def _in_turn(family: list[ModePrior], place: int) -> list[ModePrior]:
     return family[:1] + [replace(prior, after=place + index) for index, prior in enumerate(family[1:])]
 
 
-def _steps(size: int, labels: np.ndarray | None) -> np.ndarray:
+def mode_steps(size: int, labels: np.ndarray | None) -> np.ndarray:
+    """The entries' positions, with a typical gap of 1."""
     positions = mode_positions(labels)
-    if positions is None:
+    if positions is None or size < 2:
         return np.arange(size, dtype=np.float64)
     return (positions - positions.min()) / np.median(np.diff(np.sort(positions)))
 
@@ -166,7 +142,8 @@ def _steps(size: int, labels: np.ndarray | None) -> np.ndarray:
 def _smooth(steps: np.ndarray) -> list[ModePrior]:
     span = steps.max()
     options = [(2.5, True, 0), (5, False, 7.5), (10, True, 8), (50, True, 42), (span / 8, False, 120)]
-    return [ModePrior(0, length, rough, steps=steps) for length, rough, least in options if span > least]
+    options.insert(4, (span / 50, False, 4000))
+    return [ModePrior(0, length, rough) for length, rough, least in options if span > least]
 
 
 def _given(values: Any, mode: int, labels: np.ndarray | None, inputs: Inputs) -> ModePrior:

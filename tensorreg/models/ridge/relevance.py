@@ -7,16 +7,16 @@ import torch
 from torch import Tensor
 
 from tensorreg.estimator.outputs import to_numpy
-from tensorreg.models.ridge.design import Design, Prior
+from tensorreg.models.ridge import constants
+from tensorreg.models.ridge.design import Design
+from tensorreg.models.ridge.kernels import Prior
 from tensorreg.models.ridge.search import RidgeFit, Search
 from tensorreg.models.ridge.spectrum import Spectrum, expand
 from tensorreg.samples.mapped import mapped
 from tensorreg.selection.folds import counted_splits
 
-_FLOOR = 0.05  # the relevance of an entry that shows no association, where the mean is 1
 _FOLDS = 5
 _FACTORS = (0.1, 10**-0.5, 1.0, 10**0.5, 10.0)  # on the penalty that was best without relevance
-_OWN = 0.5
 
 
 def focused(design: Design, prior: Prior, targets: Tensor, seen: Tensor) -> Prior:
@@ -33,8 +33,8 @@ def focused(design: Design, prior: Prior, targets: Tensor, seen: Tensor) -> Prio
     for mode in range(own.ndim):
         sums, counts = (each.movedim(mode, 0).reshape(own.shape[mode], -1).sum(1) for each in (own, varying))
         pooled = (pooled.movedim(mode, -1) * (sums / counts.clamp_min(1))).movedim(-1, mode)
-    relevance = torch.lerp(pooled, own, _OWN).nan_to_num(1.0)
-    return replace(prior, scale=prior.scale * (relevance + _FLOOR).sqrt())
+    relevance = torch.lerp(pooled, own, constants.OWN_RELEVANCE).nan_to_num(1.0)
+    return replace(prior, scale=prior.scale * (relevance + constants.LEAST_RELEVANCE).sqrt())
 
 
 def _by_size(design: Design) -> np.ndarray:
@@ -59,8 +59,8 @@ def refit_focused(search: Search, fit: RidgeFit, groups: np.ndarray | None, seed
         seen[test] = 0
         spectrum = Spectrum.of(design, focused(design, prior, search.targets[0], seen))
         errors[..., test] = held_out(spectrum, search.responses, search.plain, grid)[..., test]
-    best = errors.square().sum((0, 1, 3)).argmin()
+    best = int(errors.square().sum((0, 1, 3)).argmin())
     prior = focused(design, prior, search.targets[0], torch.ones_like(design.weights))
-    coef = expand(design, prior, Spectrum.of(design, prior).solve(search.responses, grid[best, None]))
+    [coef] = expand(design, [prior], [Spectrum.of(design, prior).solve(search.responses, grid[best, None])])
     alone = fit.with_winner_alone(float(grid[best]) * unit)
     return replace(alone, coef=design.symmetrised(coef), held_out=search.predictions(errors[:, :, best]))

@@ -13,16 +13,14 @@ import torch
 from torch import Tensor
 
 from tensorreg.estimator.outputs import to_numpy
-from tensorreg.models.ridge.design import Design, Prior
+from tensorreg.models.ridge import constants
+from tensorreg.models.ridge.design import Design
+from tensorreg.models.ridge.kernels import Prior
 from tensorreg.models.ridge.priors import ModePrior
 from tensorreg.models.ridge.spectrum import TINY, LeaveOut, Spectrum, expand
 from tensorreg.runtime import checkpoint
 from tensorreg.runtime.progress import track
-
-_TEMPERATURE = 2.0  # a candidate's share is proportional to exp(score / this)
-_REACH = 6.0  # and falls to zero this far below the best score
-_NO_WORSE = 1.0  # how far a prior may fall short of independence for a stronger one of its kind to be tried
-_PLAIN_SHARE = 0.3  # that of the unstructured ridge, if its error is as low as the best candidate's
+from tensorreg.runtime.transfer import fetch, send, send_like
 
 Choice = tuple[int, ...]  # an index into the scalings, then into each mode's priors
 
@@ -105,7 +103,7 @@ class Search:
         self.latest = self.best  # the scores of the last trial
 
     def run(self, verbose: bool | int = False) -> RidgeFit:
-        with checkpoint.loop("priors") as loop:
+        with checkpoint.loop("priors by bands") as loop:  # an earlier release's "priors" were others
             done: list[dict[str, Any]] = loop.resume({"trials": []})["trials"]
             trials = []
             for number, (choice, rows) in enumerate(track(self._visits(), "Priors", verbose)):
@@ -115,6 +113,7 @@ class Search:
                 trials.append(PriorTrial(choice, **done[number]))
                 self.latest = to_numpy(trials[-1].scores)
                 self.best = np.maximum(self.best, self.latest)
+        self.design.forget_cells()
         return self._average(trials, self._shares(trials))
 
     def _visits(self) -> Iterator[tuple[Choice, np.ndarray]]:
@@ -130,7 +129,7 @@ class Search:
                     if helps[option].any():
                         best = self.best
                         yield tuple(choice.tolist()), np.flatnonzero(helps[option])
-                        helps[option] = self.latest > before - _NO_WORSE
+                        helps[option] = self.latest > before - constants.NO_WORSE
                         choices[self.latest > best] = choice
 
     @torch.inference_mode()  # which trims the overhead of its many small operations
@@ -138,27 +137,30 @@ class Search:
         """The fields of a `PriorTrial`."""
         spectrum = Spectrum.of(self.design, self.space.prior(self.design, choice))
         unit, given = self.space.alpha_unit(self.design, choice), self.space.alpha
-        grid = spectrum.grid() if given is None else (1e-12 * spectrum.size).clamp_min(given / unit)[None]
-        responses, plain = self.responses[rows], self.plain[rows]
+        penalties = spectrum.grid() if given is None else np.array([max(1e-12 * spectrum.size, given / unit)])
+        grid, chosen = send_like(penalties, self.plain), send(rows, self.plain.device)
+        responses, plain = self.responses[chosen], self.plain[chosen]
         errors = self.leave_out.samples(spectrum, responses, plain, grid)
         evidence = self.outputs * spectrum.evidence(responses, grid, self.count)
         accuracy = self._accuracy(errors)
         scores, alphas = np.full((2, len(self.best)), -np.inf)
-        scores[rows] = to_numpy((torch.lerp(accuracy, evidence, self.space.evidence)).amax(1))
-        near = np.flatnonzero((scores[rows] > self.best[rows] - _REACH) | (not any(choice[1:])))
-        places = _median_place(spectrum, grid, accuracy)
-        responses, among = responses[near], near
+        mixed = torch.lerp(accuracy, evidence, self.space.evidence).amax(1)
+        scores[rows], places = fetch(mixed, _median_place(spectrum, grid, accuracy))
+        near = np.flatnonzero((scores[rows] > self.best[rows] - constants.REACH) | (not any(choice[1:])))
+        among = send(near, grid.device)
+        responses = responses[among]
         if self.leave_out.grouped and len(near):  # which is costly, and too noisy to choose among priors
-            errors = self.leave_out.groups(spectrum, responses, plain[near], grid)
-            places[near], among = _median_place(spectrum, grid, self._accuracy(errors)), np.arange(len(near))
-        alphas[rows] = to_numpy(grid[places]) * unit
+            errors = self.leave_out.groups(spectrum, responses, plain[among], grid)
+            places[near] = to_numpy(_median_place(spectrum, grid, self._accuracy(errors)))
+            among = torch.arange(len(near), device=grid.device)
+        alphas[rows], best = penalties[places] * unit, send(places[near], grid.device)
         return {
             "scores": torch.from_numpy(scores),
             "alphas": torch.from_numpy(alphas),
             "solved": torch.from_numpy(rows[near]),
-            "solutions": spectrum.solve(responses, grid[places[near]]),
-            "errors": errors[among, :, places[near]],
-            "size": float(spectrum.size) * unit,
+            "solutions": spectrum.solve(responses, grid[best]),
+            "errors": errors[among, :, best],
+            "size": spectrum.size * unit,
         }
 
     def _accuracy(self, errors: Tensor) -> Tensor:
@@ -173,7 +175,7 @@ class Search:
         if plain.any():
             # Structure that barely lowers the error may be luck, and the plain ridge is a good hedge.
             error_ratio = np.exp(2 * (scores[plain].max(0) - self.best) / (self.count * self.outputs))
-            hedge = _PLAIN_SHARE * error_ratio**3
+            hedge = constants.PLAIN_SHARE * error_ratio**3
             shares *= 1 - hedge
             shares[plain] += hedge * _tempered(scores[plain])
         return shares
@@ -181,13 +183,17 @@ class Search:
     def _average(self, trials: list[PriorTrial], shares: np.ndarray) -> RidgeFit:
         design, errors = self.design, torch.zeros_like(self.targets)
         coef = design.mean.new_zeros(*self.targets.shape[:2], *design.mean.shape)
+        priors, solutions, owners = [], [], []
         for trial, share in zip(trials, shares):
             solved = to_numpy(trial.solved)
             if len(used := np.flatnonzero(share[solved])):
-                rows, share = solved[used], errors.new_tensor(share[solved[used], None, None])
-                prior = self.space.prior(design, trial.choice)
-                coef[rows] += expand(design, prior, share * trial.solutions[used])
-                errors[rows] += share * trial.errors[used]
+                own, kept = send_like(share[solved[used], None, None], errors), send(used, errors.device)
+                priors.append(self.space.prior(design, trial.choice))
+                solutions.append(own * trial.solutions[kept])
+                owners.append(send(solved[used], errors.device))
+                errors[owners[-1]] += own * trial.errors[kept]
+        for rows, part in zip(owners, expand(design, priors, solutions)):
+            coef[rows] += part
         counts = self.leave_out.observations
         return RidgeFit(design.symmetrised(coef), self.predictions(errors), counts, trials, shares)
 
@@ -197,7 +203,10 @@ class Search:
 
 
 def _tempered(scores: np.ndarray) -> np.ndarray:
-    weights = (np.exp((scores - scores.max(0)) / _TEMPERATURE) - np.exp(-_REACH / _TEMPERATURE)).clip(0)
+    weights = (
+        np.exp((scores - scores.max(0)) / constants.TEMPERATURE)
+        - np.exp(-constants.REACH / constants.TEMPERATURE)
+    ).clip(0)
     return weights / weights.sum(0)
 
 

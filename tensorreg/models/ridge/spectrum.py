@@ -3,6 +3,7 @@
 Responses are (B, outputs, n), weighted and projected by the design.
 """
 
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Self
@@ -12,7 +13,9 @@ import torch
 from torch import Tensor
 
 from tensorreg.algebra import solve_batched
-from tensorreg.models.ridge.design import Design, Prior
+from tensorreg.estimator.outputs import to_numpy
+from tensorreg.models.ridge.design import Design
+from tensorreg.models.ridge.kernels import Prior
 from tensorreg.runtime.memory import batches
 
 RELATIVE_ALPHAS = np.logspace(-8, 4, 25)
@@ -29,30 +32,31 @@ class Spectrum:
     values: Tensor  # (r,)
     vectors: Tensor  # (n, r)
     loadings: Tensor | None  # (p, r), where there are fewer entries than samples
+    known: np.ndarray  # `values`, on the host
 
     @classmethod
     def of(cls, design: Design, prior: Prior) -> Self:
-        features = design.features(prior) if is_tall(design) else None
+        features = design.features(prior) if design.is_tall else None
         gram = design.kernel(prior) if features is None else features.T @ features
         values, vectors = torch.linalg.eigh(gram)
-        rounding = torch.finfo(design.samples.dtype).eps if features is None else 0
-        first = int((values <= (max(rounding, 1e-13) * values[-1]).clamp_min(1e-200)).sum())
-        values, vectors = values[first:], vectors[:, first:]
+        rounding, known = torch.finfo(design.samples.dtype).eps if features is None else 0, to_numpy(values)
+        first = int((known <= max(max(rounding, 1e-13) * known[-1], 1e-200)).sum())
+        values, vectors, known = values[first:], vectors[:, first:], known[first:]
         if features is None:
-            return cls(design, values, vectors, None)
-        return cls(design, values, features @ (vectors / values.sqrt()), vectors)
+            return cls(design, values, vectors, None, known)
+        return cls(design, values, features @ (vectors / values.sqrt()), vectors, known)
 
     @cached_property
-    def size(self) -> Tensor:
+    def size(self) -> float:
         """The mean eigenvalue, to which penalties are relative."""
-        return self.values.mean().nan_to_num(1.0)
+        return float(self.known.mean()) if len(self.known) else 1.0
 
-    def grid(self) -> Tensor:
+    def grid(self) -> np.ndarray:
         """Rising penalties from interpolation to the empty model, so that nothing lies beyond its ends."""
-        ends = (self.values[[0, -1]] / self.size).tolist() if len(self.values) else [1, 1]
+        ends = self.known[[0, -1]] / self.size if len(self.known) else [1, 1]
         inside = RELATIVE_ALPHAS.clip(ends[0] / 50, ends[1] * 50) == RELATIVE_ALPHAS
         inside[0] = True
-        return self.size * self.size.new_tensor(RELATIVE_ALPHAS[inside])
+        return self.size * RELATIVE_ALPHAS[inside]
 
     def shrinkage(self, alphas: Tensor) -> Tensor:
         """The share of each direction that a penalty leaves in the residual: (penalties, r)."""
@@ -89,15 +93,18 @@ def _solve_definite(matrices: Tensor, right: Tensor) -> Tensor:
     )
 
 
-def is_tall(design: Design) -> bool:
-    return design.samples.sample_size < design.samples.n
-
-
-def expand(design: Design, prior: Prior, solution: Tensor) -> Tensor:
-    """The coefficients, (B, outputs, *shape), of what `Spectrum.solve` returned."""
-    if is_tall(design):
-        return prior.coef(solution.to(design.mean.dtype).unflatten(-1, design.mean.shape))
-    return prior.coef(prior.features(design.weighted_sum(solution)))
+def expand(design: Design, priors: Sequence[Prior], solutions: Sequence[Tensor]) -> Iterator[Tensor]:
+    """The coefficients, each (B, outputs, *shape), of what `Spectrum.solve` returned under each prior."""
+    if design.is_tall:
+        for prior, solution in zip(priors, solutions):
+            yield prior.complete().coef(solution.to(design.mean.dtype).unflatten(-1, design.mean.shape))
+        return
+    each = max(len(own) * own.shape[1] for own in solutions) * design.mean.nbytes
+    for run in batches(len(priors), each):  # which share a pass over X
+        sums = design.weighted_sum(torch.cat(list(solutions[run]))).split(
+            [len(own) for own in solutions[run]]
+        )
+        yield from (prior.coef(prior.features(own)) for prior, own in zip(priors[run], sums))
 
 
 class LeaveOut:

@@ -9,8 +9,8 @@ from torch import Tensor
 from tensorreg.algebra import cp_to_dense, mode_products, unfold, with_tensorly
 from tensorreg.block.setup import usable_rank
 from tensorreg.estimator.importances import mode_spreads
+from tensorreg.models.ridge.bases import LONGEST_DENSE
 from tensorreg.models.ridge.design import Design
-from tensorreg.models.ridge.priors import LONGEST_LEARNT
 
 _FLOOR = 0.01  # added to a mode's correlations, so that the summary stays near where the samples never vary
 _SWEEPS = 15
@@ -51,7 +51,7 @@ def fidelity(design: Design, coef: Tensor, summaries: list[Factors]) -> float:
 
 def _root(design: Design, mode: int) -> Tensor | None:
     """A root of the correlations along a mode, in which distances are those of predictions."""
-    if design.mean.shape[mode] > LONGEST_LEARNT:
+    if design.mean.shape[mode] > LONGEST_DENSE:
         return None
     covariance = design.covariance(1, mode)
     inverse = torch.where(covariance.diagonal() > 0, covariance.diagonal().rsqrt(), 0)

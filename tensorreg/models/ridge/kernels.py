@@ -1,0 +1,169 @@
+"""The samples' inner products under any candidate prior, from one pass over X for each choice of bases."""
+
+import tempfile
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
+from functools import reduce
+from itertools import pairwise
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from tensorreg.models.ridge.bases import Basis, times
+from tensorreg.runtime.memory import batches, budget, spare_memory
+from tensorreg.runtime.progress import stage
+from tensorreg.runtime.transfer import send, send_like
+from tensorreg.samples import ResidentSamples, Samples
+from tensorreg.samples.mapped import gathered, mapped, settled
+
+_ENTRIES_PER_CELL = 24  # with fewer, a product of the entries is quicker than a sum of the cells
+_STRIP = 128  # rows of a Gram matrix in one product; only those up to the diagonal are computed
+
+Change = Callable[[Tensor], Tensor]
+
+
+@dataclass(frozen=True)
+class Prior:
+    """A whole prior, as the map B = scale·(θ ×₁ R₁ … ×_D R_D) from independent θ.
+
+    R_d is the mode's basis, with each band times the root of its variance. None stands for the identity.
+    """
+
+    scale: Tensor
+    bases: Sequence[Basis]
+    variances: Sequence[np.ndarray | None]
+
+    def _modes(self) -> Iterator[tuple[int, Basis, Tensor]]:
+        for axis, (basis, variances) in enumerate(zip(self.bases, self.variances), -len(self.bases)):
+            if variances is not None:
+                yield axis, basis, send_like(np.repeat(variances, np.diff(basis.edges)) ** 0.5, self.scale)
+
+    def coef(self, theta: Tensor) -> Tensor:
+        for axis, basis, root in self._modes():
+            theta = basis.out_of(theta * root.view(-1, *[1] * (-1 - axis)), axis)
+        return theta * self.scale
+
+    def features(self, X: Tensor) -> Tensor:
+        """The transpose of `coef`, so that ⟨coef(θ), X⟩ = ⟨θ, features(X)⟩."""
+        return self.to_features()(X)
+
+    def to_features(self) -> Change:
+        """`features`, with the work that many blocks share done."""
+        modes = list(self._modes())
+        matrices = {axis: basis.matrix * root for axis, basis, root in modes if basis.matrix is not None}
+
+        def features(X: Tensor) -> Tensor:
+            X = X * self.scale
+            for axis, basis, root in modes:
+                if axis in matrices:
+                    X = times(X, matrices[axis], axis)
+                else:
+                    X = basis.into(X, axis) * root.view(-1, *[1] * (-1 - axis))
+            return X
+
+        return features
+
+    def complete(self) -> "Prior":
+        """The same prior, with θ in the bases along every mode."""
+        own = [np.ones(len(b.edges) - 1) if v is None else v for b, v in zip(self.bases, self.variances)]
+        return Prior(self.scale, self.bases, own)
+
+    def by_band(self) -> np.ndarray:
+        """The variance in each cell."""
+        return np.ravel(reduce(np.multiply.outer, self.complete().variances))  # type: ignore[arg-type]
+
+
+class Cells:
+    """X in the bases of a prior. It serves every prior that has those bases and that scale."""
+
+    def __init__(self, samples: Samples, mean: Tensor, prior: Prior, as_features: bool) -> None:
+        counts = [len(basis.edges) - 1 for basis in prior.bases]
+        bands = np.ix_(
+            *(np.repeat(np.arange(count), np.diff(b.edges)) for count, b in zip(counts, prior.bases))
+        )
+        cells = np.ravel_multi_index(bands, counts).ravel()
+        turned = Prior(prior.scale, prior.bases, [None] * len(counts)).complete().to_features()
+        self._features = self._grams = None
+        small = samples.sample_size <= _ENTRIES_PER_CELL * (cells[-1] + 1) and _is_held(samples)
+        if as_features or small:
+            self._features, self._cells = turned(gathered(samples).sub_(mean)).flatten(1), cells
+            return
+        order = send(np.argsort(cells.astype(np.int16), kind="stable").astype(np.int32), samples.device)
+        sizes = np.bincount(cells)
+        self._grams = grams(samples, lambda block: _picked(turned(block - mean), order), sizes.cumsum())
+
+    def features(self, prior: Prior) -> Tensor:
+        assert self._features is not None
+        return self._features * send_like(prior.by_band()[self._cells] ** 0.5, self._features)
+
+    def kernel(self, prior: Prior) -> Tensor:
+        if self._grams is None:
+            return gram(self.features(prior))
+        return _mirrored(torch.tensordot(send_like(prior.by_band(), self._grams), self._grams, 1))
+
+
+def _picked(block: Tensor, order: Tensor) -> Tensor:
+    flat = block.flatten(1)
+    return flat[0].index_select(0, order)[None] if len(flat) == 1 else flat.index_select(1, order)
+
+
+def _is_held(samples: Samples) -> bool:
+    return samples.n * samples.sample_size * samples.dtype.itemsize <= budget() // 4
+
+
+def gram(features: Tensor) -> Tensor:
+    lower = features.new_zeros(len(features), len(features))
+    _add_lower(lower, features)
+    return _mirrored(lower)
+
+
+def kernel_of(samples: Samples, change: Change) -> Tensor:
+    """The inner products of `change` of the samples, (n, n)."""
+    if _is_held(samples):
+        return gram(change(gathered(samples)).flatten(1))
+    return _mirrored(
+        grams(samples, lambda block: change(block).flatten(1), np.array([samples.sample_size]))[0]
+    )
+
+
+def grams(samples: Samples, change: Change, ends: np.ndarray) -> Tensor:
+    """The lower triangles of the Gram matrices of runs of the entries of `change`, which flattens a block.
+
+    X is read once. What `change` makes of it is kept in memory if X is, and else in a temporary file.
+    """
+    room = spare_memory() if isinstance(samples, ResidentSamples) else budget()
+    with stage("Rotating X"):
+        changed = settled(mapped(samples, change, shape=(samples.sample_size,)), costly=True, room=room)
+    totals, runs = (
+        _zeros((len(ends), samples.n, samples.n), samples, room),
+        list(pairwise([0, *ends.tolist()])),
+    )
+    whole = (
+        [(slice(0, samples.sample_size), changed.tensor)] if isinstance(changed, ResidentSamples) else None
+    )
+    with stage("Inner products"):
+        for run, slab in whole or changed.slabs(budget() // 8):
+            for total, (start, stop) in zip(totals, runs):
+                if start < run.stop and stop > run.start:
+                    _add_lower(total, slab[:, max(0, start - run.start) : stop - run.start])
+    return totals
+
+
+def _zeros(shape: tuple[int, ...], like: Samples, room: int) -> Tensor:
+    if like.device.type != "cpu" or np.prod(shape) * like.dtype.itemsize <= room:
+        return torch.zeros(shape, dtype=like.dtype, device=like.device)
+    with tempfile.TemporaryFile(prefix="tensorreg-") as file:
+        for _ in range(shape[0]):  # written, not mapped, so that a full disk is an error and not a signal
+            file.write(bytes(int(np.prod(shape[1:])) * like.dtype.itemsize))
+        file.flush()
+        return torch.from_numpy(np.memmap(file, f"f{like.dtype.itemsize}", "r+", shape=shape))
+
+
+def _add_lower(total: Tensor, features: Tensor) -> None:
+    for rows in batches(len(features), 1, _STRIP if features.is_cpu else len(features)):
+        total[rows, : rows.stop].addmm_(features[rows], features[: rows.stop].T)
+
+
+def _mirrored(lower: Tensor) -> Tensor:
+    return (lower.tril() + lower.tril(-1).T).double()
