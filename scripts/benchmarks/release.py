@@ -15,17 +15,17 @@ RELEASE = "222538c"
 
 
 @cache
-def release_folder() -> Path:
+def release_folder(release: str = RELEASE) -> Path:
     """The release's files, taken from this clone's history."""
     folder = Path(tempfile.mkdtemp(prefix="tensorreg-release-"))
     atexit.register(shutil.rmtree, folder, ignore_errors=True)
-    archive = subprocess.run(["git", "archive", RELEASE], cwd=Path(__file__).parents[2], capture_output=True)
+    archive = subprocess.run(["git", "archive", release], cwd=Path(__file__).parents[2], capture_output=True)
     if archive.returncode:
-        raise Skip(f"needs a clone whose history has commit {RELEASE}")
+        raise Skip(f"needs a clone whose history has commit {release}")
     subprocess.run(["tar", "-x", "-C", folder], input=archive.stdout, check=True)
     return folder
 
 
-def under_release(code: str, *args: str) -> Any:
+def under_release(code: str, *args: str, release: str = RELEASE) -> Any:
     """`run_fresh`, with the release's packages in place of this checkout's."""
-    return run_fresh(f"import sys; sys.path.insert(0, {str(release_folder())!r})\n{code}", *args)
+    return run_fresh(f"import sys; sys.path.insert(0, {str(release_folder(release))!r})\n{code}", *args)

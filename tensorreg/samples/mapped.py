@@ -69,20 +69,16 @@ def mapped(
     )
 
 
-def settled(samples: Samples, costly: bool, room: int | None = None) -> Samples:
-    """Mapped samples for many passes: a copy if affordable, else a temporary file if they are `costly`.
-
-    `room` is the most bytes that a copy in the host's memory may take.
-    """
-    room = spare_memory() if room is None else room
-    result = _each_share(samples, lambda share: _settled(share, costly, room) if share.n else share)
+def settled(samples: Samples, costly: bool) -> Samples:
+    """Mapped samples for many passes: a copy if affordable, else a temporary file if they are `costly`."""
+    result = _each_share(samples, lambda share: _settled(share, costly) if share.n else share)
     result.prepared = True
     return result
 
 
-def _settled(samples: ChunkedSamples, costly: bool, room: int) -> Samples:
+def _settled(samples: ChunkedSamples, costly: bool) -> Samples:
     size = samples.n * samples.sample_size * samples.dtype.itemsize
-    if size <= room if samples.device.type == "cpu" else fits(samples):
+    if size <= spare_memory() if samples.device.type == "cpu" else fits(samples):
         return ResidentSamples(gathered(samples))
     if not costly:
         return samples
@@ -97,7 +93,10 @@ def _settled(samples: ChunkedSamples, costly: bool, room: int) -> Samples:
 
 def gathered(samples: Samples) -> Tensor:
     """A copy of all the samples. Every process of a sharded fit gets the same."""
-    whole = torch.empty(samples.shape, dtype=samples.dtype, device=samples.device)
+    if samples.device.type == "cpu":  # NumPy asks for huge pages, which fill several times as fast
+        whole = torch.from_numpy(np.empty(samples.shape, f"f{samples.dtype.itemsize}"))
+    else:
+        whole = torch.empty(samples.shape, dtype=samples.dtype, device=samples.device)
     if isinstance(samples, ChunkedSamples):
         for rows, block in samples.chunks():
             whole[rows] = block

@@ -123,8 +123,18 @@ def _vibrations(gaps: bytes) -> tuple[np.ndarray, np.ndarray]:
     return np.sqrt(values.clip(0)), vectors
 
 
-def times(array: Tensor, matrix: Tensor, axis: int) -> Tensor:
-    """One mode product with `matrix`ᵀ along a negative `axis`. TensorLy's is strided, which costs a copy."""
+def times(array: Tensor, matrix: Tensor, axis: int, room: Tensor | None = None) -> Tensor:
+    """One mode product with `matrix`ᵀ along a negative `axis`. TensorLy's is strided, which costs a copy.
+
+    The result is written to the flat `room`, if given: fresh memory costs as much as the arithmetic.
+    """
+    shape = list(array.shape)
+    shape[axis] = width = matrix.shape[1]
+    out = (array.new_empty(prod(shape)) if room is None else room[: prod(shape)]).view(shape)
     if axis == -1:
-        return array @ matrix
-    return (matrix.T @ array.reshape(-1, len(matrix), prod(array.shape[axis + 1 :]))).view(array.shape)
+        torch.mm(array.reshape(-1, len(matrix)), matrix, out=out.view(-1, width))
+    else:
+        rest = prod(shape[axis + 1 :])
+        stack = array.reshape(-1, len(matrix), rest)
+        torch.bmm(matrix.T.expand(len(stack), -1, -1), stack, out=out.view(-1, width, rest))
+    return out

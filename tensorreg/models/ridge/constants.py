@@ -16,8 +16,10 @@ PLAIN_SHARE = 0.3  # that of the unstructured ridge, if its error is as low as t
 # The marginal likelihood is steadier than leave-one-out, but takes y for Gaussian, which classes are not.
 EVIDENCE_FOR_NUMBERS, EVIDENCE_FOR_CLASSES = 0.6, 0.25
 STATIONARY = 0.05  # the log likelihood per index that eigenvectors must gain over cosines to be worth a pass
+ORDERED, SHORTEST_ORDERED = 0.5, 16  # neighbours that correlate so much, in so long a mode, need only cosines
 
 # Relevance
+KEPT_VARIANCE = 0.99  # of the prior's scores, in the bands of a mode that a focused prior keeps
 LEAST_RELEVANCE = 0.05  # that of an entry which shows no association, where the mean is 1
 OWN_RELEVANCE = 0.5  # an entry's own correlation counts this much, and those of its slices the rest
 

@@ -167,11 +167,13 @@ class Design:
 
     def kernel(self, prior: Prior) -> Tensor:
         """`features` times its transpose, (n, n), without holding it."""
-        if any(prior.scale is scale for scale in self.scales):
+        plain = all(
+            own is None for own in prior.variances
+        )  # which may be the last of its scaling to be tried
+        if any(prior.scale is scale for scale in self.scales) and not plain:
             kernel = self._cells(prior).kernel(prior)
-        else:  # a scale of its own, which no other candidate shares
-            features = prior.to_features()
-            kernel = kernel_of(self.samples, lambda block: features(block - self.mean))
+        else:
+            kernel = kernel_of(self.samples, self.mean, prior)
         return self.project(self.project(kernel * self.root_weights).T * self.root_weights)
 
     @property
@@ -220,8 +222,9 @@ class Design:
         """The eigenvectors of the covariance; None where cosines are as good, or the mode is too long."""
         if (key := ("principal", standardize, mode)) not in self._learnt:
             self._learnt[key], cosines = None, self._cosines(standardize, mode)
-            if cosines.size <= LONGEST_DENSE:
-                covariance = self.covariance(standardize, mode)
+            if cosines.size <= LONGEST_DENSE and not _is_ordered(
+                covariance := self.covariance(standardize, mode), self.steps[mode]
+            ):
                 values, vectors = (each.flip(-1) for each in torch.linalg.eigh(covariance))
                 own = to_numpy(values).clip(0)
                 basis = Basis.principal(own, vectors.to(self.mean.dtype), len(cosines.edges) - 1)
@@ -256,6 +259,21 @@ class Design:
         fixed = self.fit_fixed(targets - self.score(coef)) @ self.to_raw
         fixed[..., 0] -= coef.flatten(-self.mean.ndim).double() @ self.mean.double().flatten()
         return fixed
+
+
+def _is_ordered(covariance: Tensor, steps: np.ndarray) -> bool:
+    """Whether neighbours correlate far more than distant entries do, as along time and space."""
+    matrix = to_numpy(covariance)
+    order = np.argsort(steps)
+    order = order[matrix.diagonal()[order] > 1e-6]
+    if len(order) < constants.SHORTEST_ORDERED:
+        return False
+    spread = np.sqrt(matrix.diagonal()[order])
+    near, far = (
+        np.mean(matrix[order[:-lag], order[lag:]] / spread[:-lag] / spread[lag:])
+        for lag in (1, len(order) // 3)
+    )
+    return bool(near > constants.ORDERED and 1 - near < (1 - far) / 2)
 
 
 def _spectrum(design: Design, standardize: int, mode: int, basis: Basis) -> np.ndarray:

@@ -5,6 +5,7 @@ from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import reduce
 from itertools import pairwise
+from math import prod
 
 import numpy as np
 import torch
@@ -15,7 +16,7 @@ from tensorreg.runtime.memory import batches, budget, spare_memory
 from tensorreg.runtime.progress import stage
 from tensorreg.runtime.transfer import send, send_like
 from tensorreg.samples import ResidentSamples, Samples
-from tensorreg.samples.mapped import gathered, mapped, settled
+from tensorreg.samples.mapped import MappedSamples, gathered, mapped, settled
 
 _ENTRIES_PER_CELL = 24  # with fewer, a product of the entries is quicker than a sum of the cells
 _STRIP = 128  # rows of a Gram matrix in one product; only those up to the diagonal are computed
@@ -46,21 +47,43 @@ class Prior:
 
     def features(self, X: Tensor) -> Tensor:
         """The transpose of `coef`, so that ⟨coef(θ), X⟩ = ⟨θ, features(X)⟩."""
-        return self.to_features()(X)
+        X = X * self.scale
+        for axis, basis, root in self._modes():
+            X = basis.into(X, axis) * root.view(-1, *[1] * (-1 - axis))
+        return X
 
-    def to_features(self) -> Change:
-        """`features`, with the work that many blocks share done."""
-        modes = list(self._modes())
-        matrices = {axis: basis.matrix * root for axis, basis, root in modes if basis.matrix is not None}
+    @property
+    def width(self) -> int:
+        """The number of features that are not in a trailing band without variance."""
+        return prod(self._widths())
+
+    def _widths(self) -> list[int]:
+        ends = [-1 if own is None else np.flatnonzero(own)[-1] + 1 for own in self.variances]
+        return [int(basis.edges[end]) for basis, end in zip(self.bases, ends)]
+
+    def flat_features(self, mean: Tensor) -> Change:
+        """From a block to those `features` of it less `mean`, flat. A result is valid until the next call."""
+        widths, shift, rooms = self._widths(), -mean * self.scale, [mean.new_empty(0)] * 2
+        modes = [
+            (
+                axis,
+                basis,
+                root[: widths[axis]] if basis.matrix is None else (basis.matrix * root)[:, : widths[axis]],
+            )
+            for axis, basis, root in self._modes()
+        ]
 
         def features(X: Tensor) -> Tensor:
-            X = X * self.scale
-            for axis, basis, root in modes:
-                if axis in matrices:
-                    X = times(X, matrices[axis], axis)
+            if len(rooms[0]) < X.numel():
+                rooms[:] = X.new_empty(2, X.numel())
+            X = torch.addcmul(shift, X, self.scale, out=rooms[0][: X.numel()].view(X.shape))
+            for axis, basis, factor in modes:
+                rooms.reverse()
+                if basis.matrix is None:
+                    X = basis.into(X, axis).narrow(axis, 0, len(factor)) * factor.view(-1, *[1] * (-1 - axis))
                 else:
-                    X = basis.into(X, axis) * root.view(-1, *[1] * (-1 - axis))
-            return X
+                    X = times(X, factor, axis, rooms[0])
+            return X.flatten(1)
 
         return features
 
@@ -83,15 +106,15 @@ class Cells:
             *(np.repeat(np.arange(count), np.diff(b.edges)) for count, b in zip(counts, prior.bases))
         )
         cells = np.ravel_multi_index(bands, counts).ravel()
-        turned = Prior(prior.scale, prior.bases, [None] * len(counts)).complete().to_features()
+        turned = Prior(prior.scale, prior.bases, [None] * len(counts)).complete().flat_features(mean)
         self._features = self._grams = None
-        small = samples.sample_size <= _ENTRIES_PER_CELL * (cells[-1] + 1) and _is_held(samples)
+        small = samples.sample_size <= _ENTRIES_PER_CELL * (cells[-1] + 1) and is_held(samples)
         if as_features or small:
-            self._features, self._cells = turned(gathered(samples).sub_(mean)).flatten(1), cells
+            self._features, self._cells = turned(gathered(samples)), cells
             return
         order = send(np.argsort(cells.astype(np.int16), kind="stable").astype(np.int32), samples.device)
         sizes = np.bincount(cells)
-        self._grams = grams(samples, lambda block: _picked(turned(block - mean), order), sizes.cumsum())
+        self._grams = grams(samples, lambda block: _picked(turned(block), order), sizes.cumsum())
 
     def features(self, prior: Prior) -> Tensor:
         assert self._features is not None
@@ -103,12 +126,11 @@ class Cells:
         return _mirrored(torch.tensordot(send_like(prior.by_band(), self._grams), self._grams, 1))
 
 
-def _picked(block: Tensor, order: Tensor) -> Tensor:
-    flat = block.flatten(1)
+def _picked(flat: Tensor, order: Tensor) -> Tensor:
     return flat[0].index_select(0, order)[None] if len(flat) == 1 else flat.index_select(1, order)
 
 
-def _is_held(samples: Samples) -> bool:
+def is_held(samples: Samples) -> bool:
     return samples.n * samples.sample_size * samples.dtype.itemsize <= budget() // 4
 
 
@@ -118,30 +140,31 @@ def gram(features: Tensor) -> Tensor:
     return _mirrored(lower)
 
 
-def kernel_of(samples: Samples, change: Change) -> Tensor:
-    """The inner products of `change` of the samples, (n, n)."""
-    if _is_held(samples):
-        return gram(change(gathered(samples)).flatten(1))
-    return _mirrored(
-        grams(samples, lambda block: change(block).flatten(1), np.array([samples.sample_size]))[0]
-    )
+def kernel_of(samples: Samples, mean: Tensor, prior: Prior) -> Tensor:
+    """The kernel of one prior alone, (n, n). Without a rotation it needs no copy of X."""
+    if is_held(samples):
+        return gram(prior.flat_features(mean)(gathered(samples)))
+    if any(own is not None for own in prior.variances) or isinstance(samples, MappedSamples):
+        return _mirrored(grams(samples, prior.flat_features(mean), np.array([prior.width]))[0])
+    total = mean.new_zeros(samples.n, samples.n)
+    for run, slab in samples.slabs(budget() // 8):
+        _add_lower(total, slab.sub_(mean[run]).mul_(prior.scale[run]).flatten(1))
+    return _mirrored(total)
 
 
 def grams(samples: Samples, change: Change, ends: np.ndarray) -> Tensor:
     """The lower triangles of the Gram matrices of runs of the entries of `change`, which flattens a block.
 
-    X is read once. What `change` makes of it is kept in memory if X is, and else in a temporary file.
+    X is read once. What `change` makes of it is kept in memory if that can be spared, else in a temporary
+    file.
     """
-    room = spare_memory() if isinstance(samples, ResidentSamples) else budget()
     with stage("Rotating X"):
-        changed = settled(mapped(samples, change, shape=(samples.sample_size,)), costly=True, room=room)
+        changed = settled(mapped(samples, change, shape=(int(ends[-1]),)), costly=True)
     totals, runs = (
-        _zeros((len(ends), samples.n, samples.n), samples, room),
+        _zeros((len(ends), samples.n, samples.n), samples),
         list(pairwise([0, *ends.tolist()])),
     )
-    whole = (
-        [(slice(0, samples.sample_size), changed.tensor)] if isinstance(changed, ResidentSamples) else None
-    )
+    whole = [(slice(0, ends[-1]), changed.tensor)] if isinstance(changed, ResidentSamples) else None
     with stage("Inner products"):
         for run, slab in whole or changed.slabs(budget() // 8):
             for total, (start, stop) in zip(totals, runs):
@@ -150,8 +173,8 @@ def grams(samples: Samples, change: Change, ends: np.ndarray) -> Tensor:
     return totals
 
 
-def _zeros(shape: tuple[int, ...], like: Samples, room: int) -> Tensor:
-    if like.device.type != "cpu" or np.prod(shape) * like.dtype.itemsize <= room:
+def _zeros(shape: tuple[int, ...], like: Samples) -> Tensor:
+    if like.device.type != "cpu" or np.prod(shape) * like.dtype.itemsize <= spare_memory() // 4:
         return torch.zeros(shape, dtype=like.dtype, device=like.device)
     with tempfile.TemporaryFile(prefix="tensorreg-") as file:
         for _ in range(shape[0]):  # written, not mapped, so that a full disk is an error and not a signal

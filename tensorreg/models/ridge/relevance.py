@@ -8,6 +8,7 @@ from torch import Tensor
 
 from tensorreg.estimator.outputs import to_numpy
 from tensorreg.models.ridge import constants
+from tensorreg.models.ridge.bases import Basis
 from tensorreg.models.ridge.design import Design
 from tensorreg.models.ridge.kernels import Prior
 from tensorreg.models.ridge.search import RidgeFit, Search
@@ -34,7 +35,18 @@ def focused(design: Design, prior: Prior, targets: Tensor, seen: Tensor) -> Prio
         sums, counts = (each.movedim(mode, 0).reshape(own.shape[mode], -1).sum(1) for each in (own, varying))
         pooled = (pooled.movedim(mode, -1) * (sums / counts.clamp_min(1))).movedim(-1, mode)
     relevance = torch.lerp(pooled, own, constants.OWN_RELEVANCE).nan_to_num(1.0)
-    return replace(prior, scale=prior.scale * (relevance + constants.LEAST_RELEVANCE).sqrt())
+    scale = prior.scale * (relevance + constants.LEAST_RELEVANCE).sqrt()
+    return Prior(scale, prior.bases, list(map(_leading, prior.bases, prior.variances)))
+
+
+def _leading(basis: Basis, variances: np.ndarray | None) -> np.ndarray | None:
+    """Without the last bands, if they add next to nothing. Each fold rotates X anew, and they are the
+    widest.
+    """
+    if variances is None or len(variances) == 1:
+        return variances
+    parts = variances * np.diff(basis.edges) * (basis.spectrum() + constants.FLOOR)
+    return variances * (parts.cumsum() - parts < constants.KEPT_VARIANCE * parts.sum())
 
 
 def _by_size(design: Design) -> np.ndarray:
