@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from tensorreg.algebra import outer_rows
+from tensorreg.runtime.transfer import send_like
 
 # Seeds begin as boxes that span these shares of each mode; 0 is a single entry.
 _BOXES = (0.0, 0.125, 0.25, 0.5)
@@ -53,7 +54,7 @@ def _seeds(arrays: Tensor, rng: np.random.Generator, nonnegative: bool) -> list[
     seeds = []
     for mode, size in enumerate(shape):
         drawn = rng.standard_normal((random_seed_count(shape), size))
-        shared = arrays.new_tensor(np.vstack([np.ones(size), np.abs(drawn) if nonnegative else drawn]))
+        shared = send_like(np.vstack([np.ones(size), np.abs(drawn) if nonnegative else drawn]), arrays)
         joined = torch.cat([*(group[mode] for group in groups), shared.expand(len(arrays), -1, -1)], 1)
         seeds.append(joined / joined.norm(dim=2, keepdim=True))
     return seeds

@@ -12,6 +12,7 @@ from torch import Tensor
 from tensorreg.block.problem import Solution
 from tensorreg.estimator.inputs import Inputs
 from tensorreg.estimator.outputs import to_numpy
+from tensorreg.runtime.transfer import fetch, send_like
 from tensorreg.samples import Samples
 
 _ABSENT = (
@@ -30,7 +31,7 @@ class FixedEffects:
 
     @classmethod
     def of(cls, inputs: Inputs, fit_intercept: bool) -> "FixedEffects":
-        table, weights = (to_numpy(part).astype(np.float64) for part in (inputs.covariates, inputs.weights))
+        table, weights = (part.astype(np.float64) for part in fetch(inputs.covariates, inputs.weights))
         weights, eps = weights / weights.sum(), torch.finfo(inputs.samples.dtype).eps
         mean = weights @ table if fit_intercept else np.zeros(table.shape[1])
         spread = np.sqrt(weights @ (table - mean) ** 2)
@@ -51,8 +52,8 @@ class FixedEffects:
                 np.vstack([np.eye(1, 1 + len(mean)), to_raw]),
                 np.vstack([np.r_[1, mean], from_raw]),
             )
-        new = inputs.weights.new_tensor
-        return cls(new(basis).contiguous(), new(to_raw), new(from_raw.T), fit_intercept)
+        rows, there, back = (send_like(each, inputs.weights) for each in (basis, to_raw, from_raw.T))
+        return cls(rows, there, back, fit_intercept)
 
     def problem_fields(
         self, samples: Samples, weights: Tensor, standardize: bool, outputs: int = 1

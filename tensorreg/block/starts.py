@@ -11,6 +11,7 @@ from tensorreg.block.least_squares import projector
 from tensorreg.block.power import random_seed_count, rank_one
 from tensorreg.block.problem import BlockProblem, Iterate
 from tensorreg.runtime.memory import batches
+from tensorreg.runtime.transfer import send_like
 from tensorreg.samples import Samples
 
 _LENGTHS = (1.0, 4.0, 2.0, 0.5, 0.25, 0.1, 1e-2, 1e-3, 1e-5)
@@ -25,7 +26,7 @@ def data_starts(
     residual before the next. The first r components of a start are therefore a start at rank r.
     """
     problem = problem.repeat(len(levels))
-    level = problem.weights.new_tensor(levels).repeat(len(problem) // len(levels))
+    level = send_like(levels, problem.weights).repeat(len(problem) // len(levels))
     shape, outputs = samples.sample_shape, problem.null_fixed.shape[1]
     elements = 5 * samples.sample_size + 3 * random_seed_count(shape) * (samples.sample_size // min(shape))
     parts = [
@@ -143,7 +144,7 @@ def _best_length(
     keep_valid: bool,
 ) -> Iterate:
     """Go from the null model towards a start, to the least loss, or all the way if `keep_valid`."""
-    lengths, null = scores.new_tensor(_LENGTHS), problem.null_fixed
+    lengths, null = send_like(_LENGTHS, scores), problem.null_fixed
     step = torch.zeros_like(null) + fixed_step
     etas = null @ problem.basis + lengths.view(-1, 1, 1, 1) * (scores + step @ problem.basis)
     losses = problem.loss(etas).nan_to_num(torch.inf, torch.inf)

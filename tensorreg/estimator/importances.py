@@ -8,6 +8,7 @@ from torch import Tensor
 
 from tensorreg.estimator.outputs import to_numpy
 from tensorreg.runtime.memory import batches
+from tensorreg.runtime.transfer import fetch, send, send_like
 from tensorreg.samples import Samples
 
 Form = tuple[Tensor, Sequence[Tensor]]  # weights (R,), and a factor (p_d, R) for each mode
@@ -18,7 +19,7 @@ _BALANCING_SWEEPS = 10
 def component_scores(samples: Samples, form: Form, scale: Tensor | None) -> Tensor:
     """Each component's part of ⟨coef, Xᵢ⟩, (R, n). The components describe the coefficient of X·`scale`."""
     weights, factors = form
-    vectors = [factor.T.to(samples.device, samples.dtype).contiguous() for factor in factors]
+    vectors = [send(to_numpy(factor.T), samples.device, samples.dtype) for factor in factors]
     scale = None if scale is None else scale.to(samples.dtype)[None]
     mode = int(np.argmin(samples.sample_shape))
     each = samples.sample_size + samples.n * samples.sample_shape[mode]
@@ -26,7 +27,7 @@ def component_scores(samples: Samples, form: Form, scale: Tensor | None) -> Tens
     for run in batches(len(weights), 2 * each * samples.dtype.itemsize) if len(weights) else ():
         reduced = samples.reduce([vector[run] for vector in vectors], mode, scale)
         parts.append(torch.einsum("rpn,rp->rn", reduced, vectors[mode][run]))
-    return torch.cat(parts) * weights.to(parts[0])[:, None]
+    return torch.cat(parts) * send_like(to_numpy(weights), parts[0])[:, None]
 
 
 def variance_shares(scores: np.ndarray, outputs: np.ndarray, sample_weight: np.ndarray) -> np.ndarray:
@@ -48,7 +49,8 @@ def importances(samples: Samples, weights: Tensor, forms: Sequence[Form], scale:
     sizes, factors = zip(*forms)
     joined = torch.cat(sizes), [torch.cat(mode, 1) for mode in zip(*factors)]
     outputs = np.repeat(np.arange(len(forms)), list(map(len, sizes)))
-    return variance_shares(to_numpy(component_scores(samples, joined, scale)), outputs, to_numpy(weights))
+    scores, shares = fetch(component_scores(samples, joined, scale), weights)
+    return variance_shares(scores, outputs, shares)
 
 
 def mode_spreads(spread: Tensor) -> list[Tensor]:

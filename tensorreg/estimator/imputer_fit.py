@@ -65,7 +65,9 @@ def _find_mirror(drawn: Tensor) -> tuple[int, int] | None:
         if size != drawn.shape[second] or size == 1:
             continue
         ours = drawn.movedim((first, second), (-2, -1))
-        if (ours[0] - ours[0].mT).nan_to_num(0, 0, 0).abs().max() > 1e-5 * drawn.nan_to_num(0, 0, 0).abs().max():
+        if (ours[0] - ours[0].mT).nan_to_num(0, 0, 0).abs().max() > 1e-5 * drawn.nan_to_num(
+            0, 0, 0
+        ).abs().max():
             continue
         pairs = (ours.isfinite() & ours.mT.isfinite()).triu(1)
         above, below = ours[pairs], ours.mT[pairs]

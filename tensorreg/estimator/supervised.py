@@ -33,6 +33,7 @@ from tensorreg.estimator.matching import match_columns, match_samples
 from tensorreg.estimator.outputs import like_input, to_numpy
 from tensorreg.nn.linear import ArrayLinear
 from tensorreg.runtime import checkpoint
+from tensorreg.runtime.transfer import fetch
 from tensorreg.samples import Samples, as_samples
 
 
@@ -121,10 +122,14 @@ class SupervisedModel(TensorEstimator):
         self.n_features_in_ = module.shape[0]  # scikit-learn's meaning: X.shape[1]
         self.mode_names_, self.mode_labels_ = inputs.mode_names, inputs.mode_labels
         with torch.no_grad():
-            self.coef_ = to_numpy(module.coef())
-            self.intercept_ = to_numpy(module.intercept).copy()[()]
-            self.covariate_coef_ = to_numpy(module.covariate_coef).copy()
-            forms = [normal_form(factors) for factors in components]
+            flat = [factor for factors in components for factor in factors]
+            self.coef_, level, slopes, *parts = fetch(
+                module.coef(), module.intercept, module.covariate_coef, *flat
+            )
+            self.intercept_, self.covariate_coef_, modes = level.copy()[()], slopes.copy(), len(components[0])
+            with torch.device("cpu"):
+                runs = (parts[start : start + modes] for start in range(0, len(parts), modes))
+                forms = [normal_form(list(map(torch.from_numpy, own))) for own in runs]
             shares = importances(inputs.samples, inputs.weights, forms, module.scale)
         ranks = [len(weights) for weights, _ in forms]
         weights = np.concatenate([to_numpy(weights) for weights, _ in forms])

@@ -31,6 +31,11 @@ def fetch(*tensors: Tensor) -> list[np.ndarray]:
     return [pieces[place].view(each.dtype).view(each.shape).numpy() for place, each in enumerate(tensors)]
 
 
+def on_host(*tensors: Tensor) -> list[Tensor]:
+    """`fetch`, as tensors."""
+    return [torch.from_numpy(array) for array in fetch(*tensors)]
+
+
 def _as_bytes(tensor: Tensor) -> Tensor:
     flat = tensor.detach().clone(memory_format=torch.contiguous_format).view(-1)
     # A lone entry counts as contiguous at any stride, but a view as bytes asks for stride 1.

@@ -22,7 +22,7 @@ import torch
 
 os.environ.pop("TRITON_INTERPRET", None)
 
-_TRITON_VERSION = "3.9"
+_TRITON_VERSIONS = ("3.7.", "3.9.")
 
 TRITON = ["interpreter", pytest.param("cuda", marks=pytest.mark.cuda)]
 BACKENDS = ["numba", *TRITON]
@@ -98,8 +98,8 @@ def _launching_with(run):
     triton = pytest.importorskip("triton")
     jit = triton.JITFunction
     # A CUDA build of PyTorch dictates Triton's version. Beside a CPU build another must fail, not skip.
-    if torch.version.cuda and not triton.__version__.startswith(f"{_TRITON_VERSION}."):
-        pytest.skip(f"interpreting and compiling use the internals of Triton {_TRITON_VERSION}")
+    if torch.version.cuda and not triton.__version__.startswith(_TRITON_VERSIONS):
+        pytest.skip(f"interpreting and compiling use the internals of Triton {_TRITON_VERSIONS}")
     _interpreter()
     with (
         mock.patch.dict(os.environ, TENSORREG_KERNELS="triton", TRITON_INTERPRET="1"),

@@ -180,3 +180,42 @@ def test_the_simulated_gpu_counts_waits(call, waits, inference):
     with simulated_gpu() as activity, torch.inference_mode(inference):
         call(torch.eye(2, device="cuda"))
     assert activity.waits.total() == waits
+
+
+@pytest.mark.parametrize("kind", [tr.AutoTensorRegressor, tr.AutoTensorClassifier])
+def test_auto_waits_seldom(kind):
+    rng = np.random.default_rng(0)
+    X = rng.standard_normal((200, 12, 10))
+    y = X[:, 0, 0] + X[:, 1, 0] + rng.standard_normal(200)
+    with simulated_gpu() as activity:
+        kind(device="cuda").fit(X, y > 0 if is_classifier(kind()) else y)
+    assert activity.waits.total() <= 158  # a fifth of what commit 6f0bd04 took
+
+
+def test_gaps_groups_checkpoints_and_inference_give_the_cpu_results(tmp_path):
+    rng, groups = np.random.default_rng(0), np.arange(36) // 3
+    X = rng.normal(size=(36, 4, 3))
+    y = X[:, 0, 0] + 0.5 * rng.normal(size=36)
+    X[rng.random(X.shape) < 0.1] = np.nan
+
+    def results(device):
+        ridge = tr.TensorRidge(relevance=True, device=device)
+        glm = tr.TensorGLM(alpha=0.1, max_iter=2, n_init=1, standardize=True, missing="impute", device=device)
+        with tr.checkpointing(tmp_path / device, 0):
+            ridge.fit(X, y, groups=groups)
+        plain = tr.TensorRidge("independent", device=device)
+        return [
+            ridge.coef_,
+            tr.activation_pattern(ridge, X),
+            tr.bootstrap(glm, X, y, groups=groups, n_resamples=3).upper[0],
+            tr.stability_selection(glm, X, y, groups=groups).frequencies[0],
+            tr.permutation_test(
+                plain, np.nan_to_num(X), y, groups=groups, n_permutations=3, cv=2
+            ).null_scores,
+            tr.evaluate(plain, np.nan_to_num(X), y, cv=2).scores["r2"],
+        ]
+
+    expected = results("cpu")
+    with simulated_gpu():
+        for ours, theirs in zip(results("cuda"), expected):
+            np.testing.assert_allclose(ours, theirs, atol=1e-5)

@@ -22,6 +22,8 @@ from tensorreg.io.tables.read import LongColumns
 from tensorreg.io.tables.text import TextFormat
 
 _SHEET_ERROR = re.compile(r"#(DIV/0!|REF!|VALUE!|NAME\?|NUM!)")
+# Shares of the cells that have a row: suspect if the samples share no labels, and too few in any case.
+_SPARSE, _EMPTY, _LARGE = 0.05, 0.001, 10_000
 
 
 def read_long_table(
@@ -72,6 +74,7 @@ def pivot(
     coded = [_code(column, are_ids=axis == 0) for axis, column in enumerate(columns)]
     codes, labels = [own for own, _ in coded], [own for _, own in coded]
     shape = tuple(map(len, labels))
+    _check_filled(codes, shape, columns)
     cells = np.ravel_multi_index(codes, shape)
     _check_spellings(_check_distinct(cells, shape, columns), columns, labels)
     array = np.full((prod(shape), len(measured)), np.nan)
@@ -82,6 +85,23 @@ def pivot(
         return LabelledArray(array.reshape(shape), list(axes), list(labels)), codes[0]
     along = as_labels(plain_labels(column.name for column in measured))
     return LabelledArray(array.reshape(*shape, -1), [*axes, "variable"], [*labels, along]), codes[0]
+
+
+def _check_filled(codes: list[np.ndarray], shape: tuple[int, ...], columns: list[Column]) -> None:
+    """Refuse an array that would be all but empty, as when each sample has times of its own."""
+    share = len(codes[0]) / prod(shape)
+    if share >= _SPARSE or prod(shape) < _LARGE:
+        return
+    owners = [
+        len(np.unique(own.astype(np.int64) * shape[0] + codes[0])) / size for own, size in zip(codes, shape)
+    ]
+    axis = 1 + int(np.argmin(owners[1:]))
+    if owners[axis] < 2 or share < _EMPTY:
+        raise ValueError(
+            f"The {len(codes[0]):,} rows of {columns[0].source} would fill {share:.2%} of an array of "
+            f"{' × '.join(map(str, shape))}: column {columns[axis].name!r} has {shape[axis]:,} labels, each "
+            f"in about {owners[axis]:.2g} sample(s). Round or bin it, so that the samples share its labels."
+        )
 
 
 def _check_infinities(values: np.ndarray, cells: np.ndarray, samples: np.ndarray, column: Column) -> None:

@@ -340,7 +340,7 @@ def _descend(
                 factors = points + c // rank * length + q
                 objective += _rebalance(factors, edges, c % rank, order, rank, lasso, ridge, BLOCK)
             run, sweeps = tl.load(report + RUN), tl.load(report + SWEEPS) + 1
-            kept = (run < 2) | (objective - tl.load(report + OBJECTIVE) <= SLACK * objective)
+            kept = (run < 2) | (objective - tl.load(report + OBJECTIVE) <= objective * SLACK)
             done = kept & (gains <= tl.cast(tol * tol, kind) * (objective + (FLOOR if LOGISTIC else 0.0)))
             _put(report + OBJECTIVE, objective)
             _put(report + RUN, tl.where(kept, run + 1, 0))

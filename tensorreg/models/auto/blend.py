@@ -8,14 +8,15 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from tensorreg.models.auto.parts import Part, linear_terms
+from tensorreg.models.auto.parts import linear_terms
 from tensorreg.models.ridge import constants
-from tensorreg.models.ridge.base import Training
+from tensorreg.models.ridge.base import Part, Training
 from tensorreg.models.ridge.calibration import class_levels, fit_gain
 from tensorreg.models.ridge.copies import design_effect
 from tensorreg.models.ridge.spectrum import TINY
 from tensorreg.models.ridge.summary import fidelity, summarise
 from tensorreg.runtime.memory import batches
+from tensorreg.runtime.transfer import on_host, send, send_like
 from tensorreg.selection.criteria import paired_gain
 
 _STEPS = 10  # shares are multiples of 1 / this before they are averaged
@@ -72,8 +73,8 @@ class Judge:
 
     def lead(self, eta: Tensor, rival: Tensor) -> float:
         """By how many standard errors `eta` predicts better than `rival`."""
-        before, after = self.losses(torch.stack([rival, eta]))
-        gain, error = paired_gain(before, after, self.weights / self.weights.sum())
+        (before, after), weights = on_host(self.losses(torch.stack([rival, eta])), self.weights)
+        gain, error = paired_gain(before, after, weights / weights.sum())
         return gain / error if error > 0 else 0.0
 
     def recalibration(self, eta: Tensor) -> tuple[Tensor, Tensor]:
@@ -82,7 +83,9 @@ class Judge:
             return eta.new_ones(()), eta.new_zeros(len(eta))
         prior = class_levels(self.targets[None], self.weights, self.shift)
         evidence = self._logits(eta) - prior[..., None]
-        gain, levels = fit_gain(evidence, self.targets[None], self.weights, self.shift, eta.new_ones(1))
+        logits, members, weights = on_host(evidence, self.targets[None], self.weights)
+        found = fit_gain(logits, members, weights, self.shift, weights.new_ones(1))
+        gain, levels = (send_like(each, eta) for each in found)
         levels = (levels - gain * prior)[0]
         return gain[0], levels.diff() if len(eta) == 1 else levels - levels.mean()
 
@@ -109,7 +112,7 @@ def mix(judge: Judge, parts: dict[str, Part], favour: dict[str, float]) -> dict[
     `favour` has the log prior odds of a part alone against none of it; 0 for those that it lacks.
     """
     etas = torch.stack([part.held_out for part in parts.values()])
-    odds = etas.new_tensor([favour.get(name, 0.0) for name in parts])
+    odds = send_like([favour.get(name, 0.0) for name in parts], etas)
 
     def posterior(mixtures: Tensor) -> Tensor:
         runs = batches(len(mixtures), 8 * etas[0].nbytes)
@@ -120,7 +123,7 @@ def mix(judge: Judge, parts: dict[str, Part], favour: dict[str, float]) -> dict[
     if len(parts) > _MOST_PARTS:
         alone = alone[_most_useful(alone, posterior)]
     picks = np.array(list(combinations_with_replacement(range(len(alone)), _STEPS)))
-    mixtures = alone[torch.as_tensor(picks, device=etas.device)].mean(1)
+    mixtures = alone[send(picks, etas.device)].mean(1)
     shares = posterior(mixtures).softmax(0) @ mixtures
     shares = shares * (shares >= _LEAST_SHARE)
     return dict(zip(parts, (shares / shares.sum()).tolist()))

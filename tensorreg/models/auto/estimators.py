@@ -9,11 +9,12 @@ import torch
 from sklearn.exceptions import ConvergenceWarning
 
 from tensorreg.estimator.arguments import check_option, check_seed
+from tensorreg.estimator.intervals import IntervalMixin
 from tensorreg.estimator.supervised import SupervisedModel, SupervisedRegressor
 from tensorreg.models.auto.blend import Judge, blend, is_diffuse, shared_counts
-from tensorreg.models.auto.parts import Folds, Part, linear_terms, ridge_parts, sparse_part
+from tensorreg.models.auto.parts import Folds, linear_terms, ridge_parts, sparse_part
 from tensorreg.models.glm.tuning import TensorGLMCV, TensorLogisticRegressionCV
-from tensorreg.models.ridge.base import DenseClassifier, DenseModel, HeldOut, Training
+from tensorreg.models.ridge.base import DenseClassifier, DenseModel, Part, Training
 from tensorreg.models.ridge.iterative import exact_limit
 from tensorreg.models.ridge.summary import Factors
 from tensorreg.nn.glm import GLM
@@ -45,7 +46,7 @@ class BaseAuto(DenseModel):
         given = [check_option("each of candidates", name, CANDIDATES) for name in given]
         return [name for name in CANDIDATES if name in given]
 
-    def _fit(self, training: Training) -> None:
+    def _fit(self, training: Training) -> Part:
         names = self._names()
         parts = self._fit_parts(training, names)
         judge = Judge.of(training, list(parts.values()))
@@ -60,7 +61,7 @@ class BaseAuto(DenseModel):
             gain, levels = judge.recalibration(eta)
             coef, fixed, eta = gain * coef, gain * fixed, gain * eta + levels[:, None]
             fixed[:, 0] += levels
-        held_out = HeldOut.of(training, eta, shared_counts(list(used.values())))
+        held_out = Part(self, eta, shared_counts(list(used.values())))
         coef = training.design.symmetrised(coef)
         self._keep_dense(training, coef, fixed, held_out, self._own_summary(training, used))
         self.blend_ = {name: shares.get(name, 0.0) for name in names}
@@ -70,6 +71,7 @@ class BaseAuto(DenseModel):
         if not self.converged_:
             message = f"A part of {type(self).__name__} did not converge; see converged_ in estimators_."
             warnings.warn(message, ConvergenceWarning, stacklevel=3)
+        return held_out
 
     def _own_summary(self, training: Training, used: dict[str, Part]) -> list[Factors] | None:
         """The sparse model's components, with their zeros, if it stands alone and they are few enough."""
@@ -105,7 +107,7 @@ class BaseAuto(DenseModel):
 
 
 @dataclass(eq=False, repr=False)
-class AutoTensorRegressor(BaseAuto, SupervisedRegressor):
+class AutoTensorRegressor(IntervalMixin, BaseAuto, SupervisedRegressor):
     """A blend of `TensorRidge` and the sparse low-rank GLM, weighed by their held-out errors.
 
     The result is one linear model. `blend_` has each candidate's share, and `estimators_` those that were

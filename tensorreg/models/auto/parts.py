@@ -12,26 +12,11 @@ from torch import Tensor
 from tensorreg.estimator.outputs import to_numpy
 from tensorreg.estimator.supervised import SupervisedModel
 from tensorreg.models.glm.tuning import TensorGLMCV, TensorLogisticRegressionCV, tune
-from tensorreg.models.ridge.base import DenseModel, Training
+from tensorreg.models.ridge.base import Part, Training
 from tensorreg.models.ridge.copies import originals
 from tensorreg.models.ridge.estimators import TensorRidge, TensorRidgeClassifier
 from tensorreg.selection.folds import fold_weights
 from tensorreg.selection.grids import GridEdgeWarning
-
-
-@dataclass(frozen=True)
-class Part:
-    """A fitted predictor, and its predictions of the response or of log odds for samples it did not see."""
-
-    estimator: Any
-    held_out: Tensor  # (outputs, n)
-    counts: Tensor  # (n,): the independent observations behind each of those; 0 where there is none
-
-    @classmethod
-    def of(cls, model: DenseModel) -> "Part":
-        """A ridge or an auto model that has just been fitted."""
-        own, device = model._held_out, model.module_.intercept.device
-        return cls(model, torch.as_tensor(own.eta, device=device), torch.as_tensor(own.counts, device=device))
 
 
 def linear_terms(model: SupervisedModel) -> tuple[Tensor, Tensor]:
@@ -82,8 +67,8 @@ def ridge_parts(training: Training, shared: dict[str, Any], names: list[str]) ->
     parts, searched = dict[str, Part](), None
     for name in (name for name in ("ridge", "focused") if name in names):
         estimator = kind(relevance=name == "focused", **shared)
-        searched = estimator._fit(training, searched).fit
-        parts[name] = Part.of(estimator)
+        models = estimator._fit(training, searched)
+        searched, parts[name] = models.fit, Part(estimator, models.held_out[0], models.fit.counts)
     return parts
 
 

@@ -1,6 +1,6 @@
 """The likelihood of a fitted GLM, its number of parameters, BIC and AIC."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
@@ -8,6 +8,7 @@ from torch import Tensor
 from tensorreg.block.problem import Solution
 from tensorreg.estimator.outputs import to_numpy
 from tensorreg.models.glm.problem import GLMProblem
+from tensorreg.runtime.transfer import on_host
 from tensorreg.selection.criteria import aic, bic
 
 
@@ -26,8 +27,12 @@ def information_criteria(problem: GLMProblem, solution: Solution, weights: Tenso
     A free dispersion is set to deviance / n, and is not counted as a parameter. Weights with a mean below 1
     cannot be frequencies, and BIC and AIC scale them to that mean.
     """
-    deviance = max(float(problem.deviances(solution.eta, weights).sum()), 0.0)
-    y, weights = problem.y.cpu().double(), weights.cpu().double()
+    summed = problem.deviances(solution.eta, weights).sum()
+    summed, y, weights, *factors = on_host(
+        summed, problem.y.double(), weights.double(), *solution.iterate.factors
+    )
+    deviance = max(float(summed), 0.0)
+    solution = replace(solution, iterate=replace(solution.iterate, factors=factors))
     total, n, family = float(weights.sum()), sample_count(weights), problem.family
     dispersion = max(deviance / total, 1e-300) if family.has_dispersion else 1.0
     saturated = family.saturated_log_likelihood(y, y.new_tensor(dispersion))

@@ -18,12 +18,14 @@ from tensorreg.models.glm.problem import GLMProblem
 from tensorreg.objectives.penalties import ElasticNet
 from tensorreg.runtime import checkpoint
 from tensorreg.runtime.memory import batches, budget
+from tensorreg.runtime.transfer import send
 from tensorreg.samples import ResidentSamples, Samples
 
 LOOSE_TOL = 1e-4  # a fit that was asked for to more digits needs double precision and exact blocks
 _CACHED_BYTES = 24 * 2**20  # a larger X is better read once for all members, by a GEMM
 _STRIP = 48  # samples transposed at a time, so that their cache lines are used up
 _WORK_PER_CALL = 4_000_000_000  # multiply-adds between checkpoints, as a kernel hears no signal
+_SWEEPS_PER_WAIT = 8  # on a GPU; the kernel leaves a member alone once it has converged
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -35,7 +37,7 @@ class FusedProblem(GLMProblem):
         if not isinstance(net := self.regulariser, ElasticNet) or (self.alpha == 0 and not self.unpenalised):
             return None
         data = kernel.Data(
-            torch.tensor([0, *accumulate(samples.sample_shape)], device=samples.device),
+            send([0, *accumulate(samples.sample_shape)], samples.device),
             *(
                 part.contiguous()
                 for part in (self.basis, self.y, self.offset.expand_as(self.y), self.weights)
@@ -63,9 +65,15 @@ class FusedProblem(GLMProblem):
         step = 1 if self.entries is None else max(1, _WORK_PER_CALL // (patterns * self.entries.numel()))
         with checkpoint.loop("fused sweeps") as loop:
             stored = loop.resume(lambda: {"state": list(_pack(start, samples.n)), "sweeps": 0})
-            state, scale = kernel.SweepState(*stored["state"]), self.scale
+            state, scale, going = kernel.SweepState(*stored["state"]), self.scale, None
             for first in range(stored["sweeps"], options.max_iter, step):
-                going = (state.report[:, kernel.CONVERGED] == 0).nonzero()[:, 0]
+                running = state.report[:, kernel.CONVERGED] == 0
+                if going is None or running.is_cpu or first % _SWEEPS_PER_WAIT == 0:
+                    going = (
+                        running.nonzero()[:, 0]
+                        if first
+                        else torch.arange(len(running), device=running.device)
+                    )
                 if len(going) == 0:
                     break
                 sweeps = range(first, min(first + step, options.max_iter))
@@ -93,7 +101,9 @@ def fused(samples: Samples, problem: GLMProblem, unpenalised: bool = False) -> G
         return problem
     entries, width = None, kernel.padded(samples.n)
     size = samples.sample_size * width * samples.dtype.itemsize
-    if isinstance(samples, ResidentSamples) and size <= min(_CACHED_BYTES, budget() // 2):
+    # On a GPU the kernel has a thread block for each member, where a GEMM fills the card.
+    on_cpu = samples.device.type == "cpu"
+    if on_cpu and isinstance(samples, ResidentSamples) and size <= min(_CACHED_BYTES, budget() // 2):
         entries = samples.tensor.new_empty(samples.sample_size, width)
         entries[:, samples.n :] = 0
         for rows in batches(samples.n, 1, _STRIP):

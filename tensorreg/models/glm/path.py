@@ -33,7 +33,7 @@ class Walk:
 
     def __call__(self, rows: list[Row], index: int, solution: Solution) -> int:
         weaker = [row for row in rows if row["alpha"] < rows[0]["alpha"]]
-        alive = bool(solution.iterate.factors[0].any())  # scores tie while every component is dead
+        alive = rows[-1].get("alive", True)  # scores tie while every component is dead
         if weaker:
             going = not alive or self._goes_on(best_row(rows[: -len(weaker)]), weaker)
             return index - 1 if going else -1

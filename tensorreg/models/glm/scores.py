@@ -10,10 +10,18 @@ from tensorreg.block.problem import Solution
 from tensorreg.estimator.outputs import to_numpy
 from tensorreg.models.glm.criteria import information_criteria, sample_count
 from tensorreg.models.glm.problem import GLMProblem
+from tensorreg.runtime.transfer import fetch
 from tensorreg.selection.criteria import paired_gain, pooled_scores
 from tensorreg.selection.results import Row, best_index
 
-UNLISTED = ("iterate", "losses", "shares", "eta", "alive")  # parts of a row that stay out of `cv_results_`
+UNLISTED = (
+    "iterate",
+    "losses",
+    "shares",
+    "eta",
+    "alive",
+    "empty",
+)  # parts of a row that stay out of `cv_results_`
 WHOLE = slice(-1, None)  # the last member holds all the samples; those before it are the folds
 # Ridge has no zeros to read, and on noise it wins by chance. So it must lead by this many standard errors.
 _RIDGE_LEAD = 0.5
@@ -59,6 +67,10 @@ class CandidateScorer:
             limit = n / 2 if size >= n and problem.alpha > 0 else n - 1
             saturated = problem.family.has_dispersion and criteria.parameters > limit
             scores = {"mean_score": -np.inf if saturated else -getattr(criteria, self.criterion)}
+        factors = solution.iterate.factors[0]
+        sweeps, converged, alive, kept = fetch(
+            whole.n_iter, solution.converged.all(), factors.any(), factors[-1].any()
+        )
         return {
             "rank": whole.iterate.rank,
             "alpha": problem.alpha,
@@ -66,9 +78,10 @@ class CandidateScorer:
             "bic": criteria.bic,
             "aic": criteria.aic,
             "n_parameters": criteria.parameters,
-            "n_iter": int(whole.n_iter),
-            "converged": bool(solution.converged.all()),
-            "alive": bool(solution.iterate.factors[0].any()),  # in any fold
+            "n_iter": sweeps.item(),
+            "converged": bool(converged),
+            "alive": bool(alive),  # in any fold
+            "empty": not kept,
             "iterate": dict(vars(whole.iterate)),
         }
 
@@ -97,7 +110,7 @@ def validation_scores(problem: GLMProblem, solution: Solution, test: Tensor) -> 
 
 
 def is_empty(row: Row) -> bool:
-    return not row["iterate"]["factors"][0].any()
+    return row["empty"] if "empty" in row else not row["iterate"]["factors"][0].any()
 
 
 def best_row(rows: list[Row]) -> Row:

@@ -9,13 +9,15 @@ from torch import Tensor
 
 from tensorreg.estimator.arguments import check_flags, check_integer
 from tensorreg.estimator.inputs import Inputs, apply_class_weight, encode_labels
-from tensorreg.estimator.outputs import like_input, to_numpy
+from tensorreg.estimator.intervals import IntervalMixin
+from tensorreg.estimator.outputs import like_input
 from tensorreg.estimator.supervised import SupervisedClassifier, SupervisedModel
 from tensorreg.models.ridge.copies import distinct
 from tensorreg.models.ridge.design import Design
 from tensorreg.models.ridge.summary import Factors, fidelity, summarise
 from tensorreg.nn.ridge import Ridge
 from tensorreg.runtime import checkpoint
+from tensorreg.runtime.transfer import fetch, send_like
 
 
 @dataclass(frozen=True)
@@ -32,20 +34,16 @@ class Training:
     def encode(self, responses: np.ndarray) -> Tensor:
         """Rows of numbers as (B, 1, n), or rows of labels as 0/1 indicators (B, classes, n)."""
         rows = responses[:, None]
-        return self.design.weights.new_tensor(rows if self.classes is None else rows == self.classes[:, None])
+        return send_like(rows if self.classes is None else rows == self.classes[:, None], self.design.weights)
 
 
 @dataclass(frozen=True)
-class HeldOut:
-    """What a fitted model predicts for each distinct training sample without having seen it, or its group."""
+class Part:
+    """A fitted predictor, and its predictions of the response or of log odds for samples it did not see."""
 
-    eta: np.ndarray  # (outputs, n): the response, or log odds
-    counts: np.ndarray  # (n,): the independent observations behind each of those; 0 where there is none
-    rows: np.ndarray  # (n,): where the given X has those samples
-
-    @classmethod
-    def of(cls, training: Training, eta: Tensor, counts: Tensor) -> Self:
-        return cls(to_numpy(eta), to_numpy(counts), training.rows)
+    estimator: Any
+    held_out: Tensor  # (outputs, n)
+    counts: Tensor  # (n,): the independent observations behind each of those; 0 where there is none
 
 
 class DenseModel(SupervisedModel):
@@ -54,7 +52,6 @@ class DenseModel(SupervisedModel):
     __metadata_request__fit: ClassVar = {"groups": True}
 
     summary_rank: int
-    _held_out: HeldOut  # not stored by `save`
 
     def fit(
         self, X: Any, y: Any, covariates: Any = None, sample_weight: Any = None, groups: Any = None
@@ -93,15 +90,19 @@ class DenseModel(SupervisedModel):
         training: Training,
         coef: Tensor,
         fixed: Tensor,
-        held_out: HeldOut,
+        held_out: Part,
         summaries: list[Factors] | None = None,
     ) -> None:
         """Keep what `Ridge.from_coef` takes, and summarise them unless that is done."""
-        if not (coef.isfinite().all() and fixed.isfinite().all()):
+        if not (coef.isfinite().all() & fixed.isfinite().all()):
             raise ValueError(f"The data overflow {coef.dtype}. Rescale them, or pass float64.")
         summaries = summaries or summarise(training.design, coef, self.summary_rank)
         self._keep(Ridge.from_coef(coef, fixed), training.inputs, summaries)
-        self._held_out = held_out
+        if isinstance(self, IntervalMixin):
+            errors = training.encode(training.inputs.y[None])[0, 0] - held_out.held_out[0]
+            self._keep_errors(
+                *fetch(errors, training.design.weights * (held_out.counts > 0)), training.inputs.groups
+            )
         self.summary_fidelity_ = fidelity(training.design, coef, summaries)
         if training.classes is not None:
             self.classes_ = training.classes

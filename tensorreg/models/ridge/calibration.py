@@ -10,7 +10,7 @@ from torch import Tensor
 
 from tensorreg.algebra import solve_batched
 from tensorreg.models.ridge import constants
-from tensorreg.runtime.transfer import fetch, send_like
+from tensorreg.runtime.transfer import on_host, send_like
 
 _LEAST_SPREAD = 0.02  # of the log odds, so that scores without evidence still rank the samples
 
@@ -26,8 +26,7 @@ def calibrate(
     others from being masked, and gives shrinkage LDA (Hastie, Buja and Tibshirani's penalised discriminants).
     """
     if not scores.is_cpu:  # a few numbers for each sample, and a loop that would wait at every step
-        parts = fetch(scores, members, weights, redundancy)
-        *data, own = map(torch.from_numpy, parts)
+        *data, own = on_host(scores, members, weights, redundancy)
         slopes, biases = calibrate(*data, shift, own)  # type: ignore[call-arg]
         return send_like(slopes, scores), send_like(biases, scores)
     sizes = members @ weights

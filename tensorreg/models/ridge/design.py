@@ -179,10 +179,9 @@ class Design:
     @property
     def evenly_spread(self) -> bool:
         """Whether the entries' spreads differ by little more than chance, so that standardising is idle."""
-        raw, standard = self.scales
-        logs = standard[standard > 0].log()
-        chance = (2 * self.samples.n) ** -0.5
-        return len(logs) == int(raw.count_nonzero()) > 1 and float(logs.std()) < 1.5 * chance
+        raw, standard = fetch(*self.scales)
+        logs, chance = np.log(standard[standard > 0]), (2 * self.samples.n) ** -0.5
+        return len(logs) == np.count_nonzero(raw) > 1 and float(logs.std(ddof=1)) < 1.5 * chance
 
     @property
     def long_modes_first(self) -> list[int]:

@@ -11,10 +11,11 @@ from sklearn.exceptions import ConvergenceWarning
 from torch import Tensor
 
 from tensorreg.estimator.arguments import check_flags, check_number, check_option, check_seed
+from tensorreg.estimator.intervals import IntervalMixin
 from tensorreg.estimator.outputs import to_numpy
 from tensorreg.estimator.supervised import SupervisedRegressor
 from tensorreg.models.ridge import constants
-from tensorreg.models.ridge.base import DenseClassifier, DenseModel, HeldOut, Training
+from tensorreg.models.ridge.base import DenseClassifier, DenseModel, Part, Training
 from tensorreg.models.ridge.calibration import calibrate
 from tensorreg.models.ridge.copies import design_effect, first_copies
 from tensorreg.models.ridge.iterative import exact_limit, fit_iteratively
@@ -62,7 +63,7 @@ class BaseRidge(DenseModel):
     def _fit(self, training: Training, searched: RidgeFit | None = None) -> RidgeModels:
         models = self._solve(training, training.inputs.y[None], searched)
         fit, space = models.fit, models.space
-        held_out = HeldOut.of(training, models.held_out[0], fit.counts)
+        held_out = Part(self, models.held_out[0], fit.counts)
         self._keep_dense(training, models.coef[0], models.fixed[0], held_out)
         rows: list[Row] = [
             {
@@ -101,7 +102,7 @@ class BaseRidge(DenseModel):
         )
         encoded, seed = training.encode(responses), check_seed(self.random_state)
         targets = encoded if classes is None else 2 * encoded[:, int(len(classes) == 2) :] - 1
-        if inputs.samples.n > exact_limit(inputs.samples.sample_size):
+        if inputs.samples.n > exact_limit(inputs.samples.sample_size, space.is_one_prior):
             fit = fit_iteratively(design, space, targets, inputs, classes is not None, seed, self.verbose)
         else:
             leave_out = LeaveOut(design, inputs.groups, training.observations)
@@ -168,7 +169,7 @@ class BaseRidge(DenseModel):
 
 
 @dataclass(eq=False, repr=False)
-class TensorRidge(BaseRidge, SupervisedRegressor):
+class TensorRidge(IntervalMixin, BaseRidge, SupervisedRegressor):
     """Ridge regression under the prior vec(B) ~ N(0, K₁ ⊗ … ⊗ K_D), with each mode's K learnt.
 
     Minimises Σ wᵢ·(yᵢ − ηᵢ)² + alpha·vec(B)ᵀ(K₁ ⊗ … ⊗ K_D)⁻¹vec(B), and averages the priors that fit about

@@ -20,14 +20,19 @@ from tensorreg.runtime.progress import track
 from tensorreg.selection.folds import counted_splits
 
 _LARGEST_MATRIX = 1_500_000  # entries of the eigenvectors, above which no prior is decomposed on all samples
+_ONCE = 20
 _MAX_ITER, _ROUGH_TOL, _MARK_EVERY = 1000, 1e-3, 10
 _STEP = 10**0.5  # between the penalties that are tried
 _ENOUGH = 1000  # held-out samples, of the rarest class if there are classes
 
 
-def exact_limit(sample_size: int) -> int:
-    """The most samples that are decomposed at once."""
-    return max(int(_LARGEST_MATRIX**0.5), _LARGEST_MATRIX // sample_size)
+def exact_limit(sample_size: int, once: bool = False) -> int:
+    """The most samples that are decomposed together; more if that is done only `once`, for one prior."""
+    largest = _LARGEST_MATRIX * (_ONCE if once else 1)
+    return max(
+        int(min(largest, 4 * _LARGEST_MATRIX) ** 0.5),
+        largest // sample_size * (sample_size**2 <= 4 * _LARGEST_MATRIX),
+    )
 
 
 def fit_iteratively(
@@ -60,12 +65,10 @@ def fit_iteratively(
     held = design.weights.new_tensor(np.stack([np.isin(np.arange(n), test) for _, test in splits]))
     prior, unit = space.prior(few, trial.choice), space.alpha_unit(design, trial.choice)
 
-    def solver(seen: Tensor) -> _Solver:
-        own = focused(design, prior, targets[0], seen) if space.relevance else prior
-        return _Solver(few, own, space.scalings[trial.choice[0]], n / len(rows), verbose)
-
-    final = solver(torch.ones_like(held[0]))
-    solvers = [solver(1 - own) for own in held] if space.relevance else [final] * len(held)
+    seen, scaling = 1 - torch.cat([held, 0 * held[:1]]), space.scalings[trial.choice[0]]
+    priors = focused(design, prior, targets[0], seen) if space.relevance else [prior]
+    *solvers, final = (_Solver(few, own, scaling, n / len(rows), verbose) for own in priors)
+    solvers = solvers or [final] * len(held)
     # A subsample may miss a weak signal that all the samples show, so the walk starts no higher than `size`.
     alpha = (min(float(trial.alphas), trial.size) if space.alpha is None else space.alpha) / unit
     bounds = RELATIVE_ALPHAS[[0, -1]] * trial.size / unit if space.alpha is None else np.array([alpha, alpha])

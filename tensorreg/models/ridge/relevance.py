@@ -13,6 +13,8 @@ from tensorreg.models.ridge.design import Design
 from tensorreg.models.ridge.kernels import Prior
 from tensorreg.models.ridge.search import RidgeFit, Search
 from tensorreg.models.ridge.spectrum import Spectrum, expand
+from tensorreg.runtime.memory import batches
+from tensorreg.runtime.transfer import fetch, send_like
 from tensorreg.samples.mapped import mapped
 from tensorreg.selection.folds import counted_splits
 
@@ -20,23 +22,32 @@ _FOLDS = 5
 _FACTORS = (0.1, 10**-0.5, 1.0, 10**0.5, 10.0)  # on the penalty that was best without relevance
 
 
-def focused(design: Design, prior: Prior, targets: Tensor, seen: Tensor) -> Prior:
-    """`prior`, with variances that follow each entry's squared correlation with the `seen` samples' targets.
+def focused(design: Design, prior: Prior, targets: Tensor, seen: Tensor) -> list[Prior]:
+    """`prior`, with variances that follow each entry's squared correlation with the targets.
 
-    One entry's correlation is noisy, so it is averaged with the product of its slices' means.
+    There is one for each row of `seen`, which marks the samples that it may learn from. One entry's
+    correlation is noisy, so it is averaged with the product of its slices' means.
     """
-    train = replace(design, weights=design.weights * seen)
-    residuals = train.project(targets * train.root_weights)
-    residuals = residuals / residuals.norm().clamp_min(1e-300)
-    own = design.symmetrised((design.weighted_sum(residuals) * design.scales[1]).square().sum(0))
-    varying = design.scales[1] > 0
-    own, pooled = own / (own.sum() / varying.sum()), torch.ones_like(own)
-    for mode in range(own.ndim):
-        sums, counts = (each.movedim(mode, 0).reshape(own.shape[mode], -1).sum(1) for each in (own, varying))
-        pooled = (pooled.movedim(mode, -1) * (sums / counts.clamp_min(1))).movedim(-1, mode)
-    relevance = torch.lerp(pooled, own, constants.OWN_RELEVANCE).nan_to_num(1.0)
-    scale = prior.scale * (relevance + constants.LEAST_RELEVANCE).sqrt()
-    return Prior(scale, prior.bases, list(map(_leading, prior.bases, prior.variances)))
+    roots, fixed, values = fetch((design.weights * seen).sqrt(), design.basis, targets)
+    residuals = []
+    for root in roots:
+        left = values * root
+        left -= np.linalg.lstsq((fixed * root).T, left.T, rcond=1e-5)[0].T @ (fixed * root)
+        residuals.append(left / max(np.linalg.norm(left), 1e-300))
+    varying, priors = design.scales[1] > 0, []
+    leading = list(map(_leading, prior.bases, prior.variances))
+    for run in batches(len(seen), len(targets) * design.mean.nbytes):
+        for sums in design.weighted_sum(send_like(residuals[run], targets)):
+            own = design.symmetrised((sums * design.scales[1]).square().sum(0))
+            own, pooled = own / (own.sum() / varying.sum()), torch.ones_like(own)
+            for mode, size in enumerate(own.shape):
+                total, count = (each.movedim(mode, 0).reshape(size, -1).sum(1) for each in (own, varying))
+                pooled = (pooled.movedim(mode, -1) * (total / count.clamp_min(1))).movedim(-1, mode)
+            relevance = torch.lerp(pooled, own, constants.OWN_RELEVANCE).nan_to_num(1.0)
+            priors.append(
+                Prior(prior.scale * (relevance + constants.LEAST_RELEVANCE).sqrt(), prior.bases, leading)
+            )
+    return priors
 
 
 def _leading(basis: Basis, variances: np.ndarray | None) -> np.ndarray | None:
@@ -62,17 +73,15 @@ def refit_focused(search: Search, fit: RidgeFit, groups: np.ndarray | None, seed
     """
     design, leave_out, trial = search.design, search.leave_out, fit.trials[fit.winner]
     prior, unit = search.space.prior(design, trial.choice), search.space.alpha_unit(design, trial.choice)
-    factors = design.weights.new_tensor(_FACTORS if search.space.alpha is None else [1.0])
-    grid = factors * max(float(trial.alphas), 1e-12 * trial.size) / unit
-    held_out = leave_out.groups if leave_out.grouped else leave_out.samples
+    penalties = np.array(_FACTORS if search.space.alpha is None else [1.0])
+    penalties *= max(float(trial.alphas), 1e-12 * trial.size) / unit
+    tests = [test for _, test in counted_splits(_FOLDS, _by_size(design), groups, None, seed)]
+    held = send_like([np.isin(np.arange(design.samples.n), test) for test in [*tests, []]], design.weights)
+    priors, grid = focused(design, prior, search.targets[0], 1 - held), send_like(penalties, held)
     errors = search.targets.new_zeros(1, search.targets.shape[1], len(grid), design.samples.n)
-    for _, test in counted_splits(_FOLDS, _by_size(design), groups, None, seed):
-        seen = torch.ones_like(design.weights)
-        seen[test] = 0
-        spectrum = Spectrum.of(design, focused(design, prior, search.targets[0], seen))
-        errors[..., test] = held_out(spectrum, search.responses, search.plain, grid)[..., test]
+    for own, spectrum in zip(held > 0, Spectrum.of(design, priors)):  # the last has seen them all
+        errors = torch.where(own, leave_out.errors(spectrum, search.responses, search.plain, grid), errors)
     best = int(errors.square().sum((0, 1, 3)).argmin())
-    prior = focused(design, prior, search.targets[0], torch.ones_like(design.weights))
-    [coef] = expand(design, [prior], [Spectrum.of(design, prior).solve(search.responses, grid[best, None])])
-    alone = fit.with_winner_alone(float(grid[best]) * unit)
+    [coef] = expand(design, priors[-1:], [spectrum.solve(search.responses, grid[best, None])])
+    alone = fit.with_winner_alone(penalties[best] * unit)
     return replace(alone, coef=design.symmetrised(coef), held_out=search.predictions(errors[:, :, best]))

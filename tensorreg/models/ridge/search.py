@@ -6,7 +6,7 @@ partly luck, so the result is an average of those that the data cannot tell apar
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -34,6 +34,10 @@ class Space:
     alpha: float | None
     relevance: bool
     evidence: float  # the marginal likelihood's part in a score; leave-one-out has the rest
+
+    @property
+    def is_one_prior(self) -> bool:
+        return len(self.scalings) == 1 and not self.relevance and all(len(own) == 1 for own in self.modes)
 
     def priors(self, choice: Choice) -> list[ModePrior]:
         return [options[index] for options, index in zip(self.modes, choice[1:])]
@@ -67,6 +71,17 @@ class PriorTrial:
     solutions: Tensor
     errors: Tensor  # weighted held-out residuals
     size: float  # its mean eigenvalue, in the user's terms
+
+
+class Scored(NamedTuple):
+    """A candidate at its best penalty, for the responses at `rows`."""
+
+    rows: np.ndarray
+    scores: np.ndarray
+    alphas: np.ndarray
+    solutions: Tensor
+    errors: Tensor
+    size: float
 
 
 @dataclass(frozen=True)
@@ -105,10 +120,14 @@ class Search:
     def run(self, verbose: bool | int = False) -> RidgeFit:
         with checkpoint.loop("priors by bands") as loop:  # an earlier release's "priors" were others
             done: list[dict[str, Any]] = loop.resume({"trials": []})["trials"]
-            trials = []
-            for number, (choice, rows) in enumerate(track(self._visits(), "Priors", verbose)):
+            trials, scored = [], dict[Choice, Scored]()
+            for number, (choice, rows, stage, everyone) in enumerate(
+                track(self._visits(), "Priors", verbose)
+            ):
                 if number == len(done):
-                    done.append(self._try(choice, rows))
+                    if choice not in scored:  # a GPU is better off with those too that may not be needed
+                        scored = self._score(*(([choice], rows) if self.plain.is_cpu else (stage, everyone)))
+                    done.append(self._keep(choice, rows, scored.pop(choice)))
                     loop.mark({"trials": done})
                 trials.append(PriorTrial(choice, **done[number]))
                 self.latest = to_numpy(trials[-1].scores)
@@ -116,51 +135,67 @@ class Search:
         self.design.forget_cells()
         return self._average(trials, self._shares(trials))
 
-    def _visits(self) -> Iterator[tuple[Choice, np.ndarray]]:
-        """Each candidate with the responses that need it. Its scores must be in `latest` before the next."""
+    def _visits(self) -> Iterator[tuple[Choice, np.ndarray, list[Choice], np.ndarray]]:
+        """Each candidate with the responses that need it; then the rest of its stage, with all of theirs.
+
+        Its scores must be in `latest` before the next.
+        """
         choices = np.zeros((len(self.best), 1 + len(self.space.modes)), dtype=np.int64)
         for stage, (places, afters) in enumerate(self.space.stages(self.design)):
             starts, kinds = np.unique(choices, axis=0, return_inverse=True)
             before = self.best
-            for kind, choice in enumerate(starts):
+            for kind, start in enumerate(starts):
                 helps: dict[int | None, np.ndarray] = {None: kinds == kind}
+                options = np.tile(start, (len(afters), 1))
+                options[:, places] = np.arange(len(afters))[:, None]
+                listed = list(map(tuple, options.tolist()))
                 for option in range(1 if stage else 0, len(afters)):  # later stages begin at their first
-                    choice[places], helps[option] = option, helps[afters[option]]
+                    helps[option] = helps[afters[option]]
                     if helps[option].any():
-                        best = self.best
-                        yield tuple(choice.tolist()), np.flatnonzero(helps[option])
+                        best, (rows, everyone) = self.best, map(np.flatnonzero, (helps[option], helps[None]))
+                        yield listed[option], rows, listed[option:], everyone
                         helps[option] = self.latest > before - constants.NO_WORSE
-                        choices[self.latest > best] = choice
+                        choices[self.latest > best] = options[option]
 
     @torch.inference_mode()  # which trims the overhead of its many small operations
-    def _try(self, choice: Choice, rows: np.ndarray) -> dict[str, Any]:
-        """The fields of a `PriorTrial`."""
-        spectrum = Spectrum.of(self.design, self.space.prior(self.design, choice))
-        unit, given = self.space.alpha_unit(self.design, choice), self.space.alpha
-        penalties = spectrum.grid() if given is None else np.array([max(1e-12 * spectrum.size, given / unit)])
-        grid, chosen = send_like(penalties, self.plain), send(rows, self.plain.device)
+    def _score(self, choices: list[Choice], rows: np.ndarray) -> dict[Choice, Scored]:
+        chosen, given, parts, found = send(rows, self.plain.device), self.space.alpha, [], []
         responses, plain = self.responses[chosen], self.plain[chosen]
-        errors = self.leave_out.samples(spectrum, responses, plain, grid)
-        evidence = self.outputs * spectrum.evidence(responses, grid, self.count)
-        accuracy = self._accuracy(errors)
-        scores, alphas = np.full((2, len(self.best)), -np.inf)
-        mixed = torch.lerp(accuracy, evidence, self.space.evidence).amax(1)
-        scores[rows], places = fetch(mixed, _median_place(spectrum, grid, accuracy))
-        near = np.flatnonzero((scores[rows] > self.best[rows] - constants.REACH) | (not any(choice[1:])))
-        among = send(near, grid.device)
-        responses = responses[among]
-        if self.leave_out.grouped and len(near):  # which is costly, and too noisy to choose among priors
-            errors = self.leave_out.groups(spectrum, responses, plain[among], grid)
-            places[near] = to_numpy(_median_place(spectrum, grid, self._accuracy(errors)))
-            among = torch.arange(len(near), device=grid.device)
-        alphas[rows], best = penalties[places] * unit, send(places[near], grid.device)
+        priors = [self.space.prior(self.design, choice) for choice in choices]
+        for choice, spectrum in zip(choices, Spectrum.of(self.design, priors)):
+            unit = self.space.alpha_unit(self.design, choice)
+            penalties = (
+                spectrum.grid() if given is None else np.array([max(1e-12 * spectrum.size, given / unit)])
+            )
+            grid = send_like(penalties, plain)
+            errors = self.leave_out.errors(spectrum, responses, plain, grid)
+            accuracy, evidence = (
+                self._accuracy(errors),
+                self.outputs * spectrum.evidence(responses, grid, self.count),
+            )
+            places = _median_place(spectrum, grid, accuracy)
+            found += [torch.lerp(accuracy, evidence, self.space.evidence).amax(1), grid[places] * unit]
+            best = errors[torch.arange(len(rows), device=grid.device), :, places]
+            parts.append((spectrum.solve(responses, grid[places]), best, spectrum.size * unit))
+        numbers = fetch(*found)
+        return {
+            choice: Scored(rows, numbers[2 * at], numbers[2 * at + 1], *parts[at])
+            for at, choice in enumerate(choices)
+        }
+
+    def _keep(self, choice: Choice, rows: np.ndarray, scored: Scored) -> dict[str, Any]:
+        """The fields of a `PriorTrial`."""
+        places, (scores, alphas) = np.searchsorted(scored.rows, rows), np.full((2, len(self.best)), -np.inf)
+        scores[rows], alphas[rows] = scored.scores[places], scored.alphas[places]
+        near = (scores[rows] > self.best[rows] - constants.REACH) | (not any(choice[1:]))
+        among = send(places[near], self.plain.device)
         return {
             "scores": torch.from_numpy(scores),
             "alphas": torch.from_numpy(alphas),
             "solved": torch.from_numpy(rows[near]),
-            "solutions": spectrum.solve(responses, grid[best]),
-            "errors": errors[among, :, best],
-            "size": spectrum.size * unit,
+            "solutions": scored.solutions[among],
+            "errors": scored.errors[among],
+            "size": scored.size,
         }
 
     def _accuracy(self, errors: Tensor) -> Tensor:

@@ -17,6 +17,7 @@ from tensorreg.estimator.outputs import to_numpy
 from tensorreg.models.ridge.design import Design
 from tensorreg.models.ridge.kernels import Prior
 from tensorreg.runtime.memory import batches
+from tensorreg.runtime.transfer import send
 
 RELATIVE_ALPHAS = np.logspace(-8, 4, 25)
 TINY = 1e-300  # keeps the logarithm of a perfect fit's error finite
@@ -35,16 +36,19 @@ class Spectrum:
     known: np.ndarray  # `values`, on the host
 
     @classmethod
-    def of(cls, design: Design, prior: Prior) -> Self:
-        features = design.features(prior) if design.is_tall else None
-        gram = design.kernel(prior) if features is None else features.T @ features
-        values, vectors = torch.linalg.eigh(gram)
-        rounding, known = torch.finfo(design.samples.dtype).eps if features is None else 0, to_numpy(values)
-        first = int((known <= max(max(rounding, 1e-13) * known[-1], 1e-200)).sum())
-        values, vectors, known = values[first:], vectors[:, first:], known[first:]
-        if features is None:
-            return cls(design, values, vectors, None, known)
-        return cls(design, values, features @ (vectors / values.sqrt()), vectors, known)
+    def of(cls, design: Design, priors: Sequence[Prior]) -> Iterator[Self]:
+        """Each prior's. A GPU decomposes as many at once as the budget allows."""
+        each = 32 * design.samples.n * min(design.samples.n, design.samples.sample_size)
+        for run in batches(len(priors), each, 1 if design.weights.is_cpu else None):
+            tables = [design.features(prior) for prior in priors[run]] if design.is_tall else []
+            grams = [table.T @ table for table in tables] or [design.kernel(prior) for prior in priors[run]]
+            values, vectors = solve_batched(torch.linalg.eigh, torch.stack(grams))
+            rounding = max(1e-13, 0 if tables else torch.finfo(design.samples.dtype).eps)
+            for place, known in enumerate(to_numpy(values)):
+                kept = slice(int((known <= max(rounding * known[-1], 1e-200)).sum()), None)
+                own, turn = values[place, kept], vectors[place, :, kept]
+                by_sample = tables[place] @ (turn / own.sqrt()) if tables else turn
+                yield cls(design, own, by_sample, turn if tables else None, known[kept])
 
     @cached_property
     def size(self) -> float:
@@ -125,27 +129,25 @@ class LeaveOut:
         order = np.argsort(codes, kind="stable")
         for size in np.unique(sizes) if 1 < len(sizes) < len(groups) else ():
             members = order[sizes[codes[order]] == size].reshape(-1, size)
-            index = torch.as_tensor(members, device=design.weights.device)
+            index = send(members, design.weights.device)
             fixed = design.fixed_directions.T[index]
             free = torch.eye(size, dtype=fixed.dtype, device=fixed.device) - fixed @ fixed.mT
             values, vectors = solve_batched(torch.linalg.eigh, free)
             unseen = vectors * (values < _DETERMINED)[:, None] @ vectors.mT
             self._buckets.append((index, free + unseen, unseen))
 
-    @property
-    def grouped(self) -> bool:
-        return bool(self._buckets)
-
-    def samples(self, spectrum: Spectrum, responses: Tensor, plain: Tensor, alphas: Tensor) -> Tensor:
+    def errors(self, spectrum: Spectrum, responses: Tensor, plain: Tensor, alphas: Tensor) -> Tensor:
         """Weighted residuals, (B, outputs, penalties, n)."""
+        return (self._groups if self._buckets else self._samples)(spectrum, responses, plain, alphas)
+
+    def _samples(self, spectrum: Spectrum, responses: Tensor, plain: Tensor, alphas: Tensor) -> Tensor:
         leverage = self._fixed_leverage + (1 - spectrum.shrinkage(alphas)) @ spectrum.vectors.square().T
         errors = spectrum.residuals(responses, alphas).div_(1 - leverage / self.observations)
         if len(self._determined):
             errors[..., self._determined] = plain[:, :, None, self._determined]
         return errors
 
-    def groups(self, spectrum: Spectrum, responses: Tensor, plain: Tensor, alphas: Tensor) -> Tensor:
-        """As `samples`, with each group left out whole."""
+    def _groups(self, spectrum: Spectrum, responses: Tensor, plain: Tensor, alphas: Tensor) -> Tensor:
         errors = (
             spectrum.residuals(responses, alphas).flatten(0, 1).permute(1, 2, 0)
         )  # (penalties, n, columns)

@@ -57,7 +57,7 @@ def _root(design: Design, mode: int) -> Tensor | None:
     inverse = torch.where(covariance.diagonal() > 0, covariance.diagonal().rsqrt(), 0)
     correlation = covariance * inverse * inverse[:, None]
     correlation.diagonal().fill_(1 + _FLOOR)
-    return torch.linalg.cholesky(correlation).T
+    return torch.linalg.cholesky_ex(correlation).L.T
 
 
 def _in_raw_units(factor: Tensor, root: Tensor | None, spread: Tensor) -> Tensor:

@@ -233,3 +233,9 @@ def test_a_table_in_any_dialect_reads_back_equal(
     array = read_long_table(path, "id", "gene", LABELS[2]) if is_wide else read(path)
     np.testing.assert_allclose(array.values, expected, rtol=1e-11)  # older pandas rounds the last digits
     assert [labels.tolist() for labels in array.labels] == LABELS
+
+
+def test_a_table_that_would_make_an_all_but_empty_array_is_refused(rng):
+    table = pd.DataFrame({"id": np.arange(600) // 6, "time": rng.random(600), "value": 1.0})
+    with pytest.raises(ValueError, match="'time' has 600 labels"):
+        read_table(table, "id", ["time"], "value")

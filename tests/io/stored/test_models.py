@@ -72,7 +72,7 @@ def rewrite(path, change):
 
 
 def test_every_public_estimator_is_covered():
-    assert {name for name in tensorreg.__all__ if name[0].isupper()} == set(NAMES)
+    assert {name for name in tensorreg.__all__ if name[0].isupper()} == {*NAMES, "Evaluation"}
 
 
 @pytest.mark.parametrize(
@@ -230,8 +230,8 @@ def test_a_foreign_file_is_named(content, message, path):
 
 def test_a_newer_format_asks_for_an_upgrade(path):
     save(small_model(), path)
-    rewrite(path, lambda header: {"format_version": "3"})
-    with pytest.raises(ValueError, match=r"format version 3.*Upgrade"):
+    rewrite(path, lambda header: {"format_version": "4"})
+    with pytest.raises(ValueError, match=r"format version 4.*Upgrade"):
         load(path)
 
 

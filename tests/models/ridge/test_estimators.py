@@ -244,3 +244,54 @@ def test_standardising_does_not_blow_up_a_rare_entry(rng):
     X[:, 3, 4] = 1e-6 * (np.arange(80) == 0)  # the edge of one subject's lesion
     model = TensorRidge(standardize=True).fit(X, y)
     assert abs(model.coef_[3, 4]) < 1 < 2 * model.coef_[0].mean()
+
+
+@pytest.mark.parametrize("controls", [1200, 1260])  # on both sides of `exact_limit`
+def test_a_dozen_clear_cases_are_recalled_among_any_number_of_controls(controls, rng):
+    y = np.r_[np.ones(12), np.zeros(controls), np.ones(50)]
+    X = rng.standard_normal((len(y), 36, 36)).astype(np.float32)
+    X[y == 1, :8, :8] += 1
+    assert TensorRidgeClassifier("independent").fit(X[:-50], y[:-50]).predict(X[-50:]).mean() > 0.7
+
+
+@pytest.mark.parametrize("size", [512, 513, 2048, 2049, 100_000])
+def test_a_smooth_signal_is_recovered_along_a_mode_of_any_length(size, rng):
+    coef = np.sin(np.linspace(0, 6, size))
+    X, y = problem(60, (size,), rng, coef)
+    assert np.corrcoef(TensorRidge().fit(X.astype(np.float32), y).coef_, coef)[0, 1] > 0.9
+
+
+def test_the_fft_gives_the_fit_of_dense_cosines(rng, monkeypatch):
+    X, y = problem(30, (3, 41), rng, np.outer([1, 1, 0], np.sin(np.arange(41) / 6)))
+    dense = TensorRidge(relevance=True).fit(X, y)
+    monkeypatch.setattr("tensorreg.models.ridge.bases.LONGEST_COSINES", 8)
+    assert_same_fit(TensorRidge(relevance=True).fit(X, y), dense, 1e-7)
+
+
+def test_cells_give_the_fit_of_whole_features_in_passes_that_do_not_grow(rng, monkeypatch):
+    passes, chunks = [], StreamedSamples.chunks
+    monkeypatch.setattr(StreamedSamples, "chunks", lambda own: passes.append(own.n) or chunks(own))
+
+    def count(n, priors):
+        X, y = problem(n, (9, 8, 7), rng, np.ones((9, 8, 7)))
+        passes.clear()
+        with tensorreg.memory_budget(200_000):
+            model = TensorRidge(priors, standardize=False).fit(StreamedSamples(X), y)
+        assert_same_fit(model, TensorRidge(priors, standardize=False).fit(X, y), 1e-7)
+        return passes.count(n)
+
+    assert count(30, "auto") == count(120, "auto") <= count(30, "shared") + 1
+
+
+def test_survey_weights_fit_alike_once_rounded(rng):
+    (X, y), weights = problem(200, (6, 5), rng, noise=8), rng.uniform(1000, 9000, 200)
+    fits = (TensorRidge().fit(X, y, sample_weight=each) for each in (weights, weights.round()))
+    assert_same_fit(*fits, 1e-3)
+
+
+def test_intervals_cover_new_groups(rng):
+    groups = np.arange(3000) // 3
+    X, y = problem(3000, (4, 3), rng)
+    y += 2 * rng.standard_normal(1000)[groups]
+    lower, upper = TensorRidge().fit(X[:450], y[:450], groups=groups[:450]).predict_interval(X[450:])
+    assert 0.85 < np.mean((lower <= y[450:]) & (y[450:] <= upper)) < 0.95
