@@ -6,10 +6,12 @@ from tensorreg import io as io
 from tensorreg import nn as nn
 from tensorreg import plot as plot
 from tensorreg import samples as samples
+from tensorreg import views as views
 from tensorreg.estimator.checks.scoring import get_scorer as get_scorer
 from tensorreg.evaluation.loop import evaluate as evaluate
 from tensorreg.evaluation.result import Evaluation as Evaluation
 from tensorreg.inference.activation import activation_pattern as activation_pattern
+from tensorreg.inference.entries import entry_test as entry_test
 from tensorreg.inference.permutation import permutation_test as permutation_test
 from tensorreg.inference.resampling import bootstrap as bootstrap
 from tensorreg.inference.stability import stability_selection as stability_selection
@@ -19,6 +21,8 @@ from tensorreg.models.auto.estimators import AutoTensorClassifier as AutoTensorC
 from tensorreg.models.auto.estimators import AutoTensorRegressor as AutoTensorRegressor
 from tensorreg.models.dwd.estimators import MultiwayDWD as MultiwayDWD
 from tensorreg.models.dwd.tuning import MultiwayDWDCV as MultiwayDWDCV
+from tensorreg.models.ensemble.estimators import TensorEnsembleClassifier as TensorEnsembleClassifier
+from tensorreg.models.ensemble.estimators import TensorEnsembleRegressor as TensorEnsembleRegressor
 from tensorreg.models.glm.estimators import TensorGLM as TensorGLM
 from tensorreg.models.glm.estimators import TensorLogisticRegression as TensorLogisticRegression
 from tensorreg.models.glm.tuning import TensorGLMCV as TensorGLMCV
@@ -30,6 +34,7 @@ from tensorreg.models.ridge.estimators import TensorRidge as TensorRidge
 from tensorreg.models.ridge.estimators import TensorRidgeClassifier as TensorRidgeClassifier
 from tensorreg.models.surf.estimators import SURFRegressor as SURFRegressor
 from tensorreg.models.surf.estimators import surf_path as surf_path
+from tensorreg.models.survival.estimators import AutoTensorSurvival as AutoTensorSurvival
 from tensorreg.runtime.checkpoint import checkpointing as checkpointing
 from tensorreg.runtime.memory import memory_budget as memory_budget
 from tensorreg.runtime.progress import showing_progress as showing_progress

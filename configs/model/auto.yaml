@@ -1,4 +1,4 @@
-# Classes or numbers: a blend of the structured ridge and the sparse models. Start here.
+# Any kind of target: one linear model that blends the structured ridge and the sparse models.
 # For numbers, the runner gives the arguments to AutoTensorRegressor; see task.kind.
 _target_: tensorreg.AutoTensorClassifier
 candidates: auto

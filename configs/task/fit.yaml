@@ -4,7 +4,7 @@ name: fit
 folds: 5
 # How many times the outer folds are drawn.
 repeats: 1
-# model=auto and model=ridge: whether the target is classes or numbers. auto looks at its values.
+# For model=auto, ridge and ensemble: classes, numbers or ordinal. auto looks at the target's values.
 kind: auto
 # Of two classes, the one that sensitivity and the ROC curve are of. null is the later in sorted order.
 positive: null
@@ -31,3 +31,7 @@ baseline: true
 report: true
 # For scans: an anatomical NIfTI image to draw the maps on. null draws them on the mean of the scans.
 underlay: null
+# Permutations for a test of each entry's association with the target, such as 999. 0 gives none.
+entry_test: 0
+# To test regions instead: an atlas shaped like a sample, or a file with a label for each index of a mode.
+regions: null

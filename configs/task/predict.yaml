@@ -8,3 +8,5 @@ baseline: true
 report: true
 # For scans: an anatomical NIfTI image to draw the maps on. null draws them on the mean of the scans.
 underlay: null
+# That of the interval around each prediction, which the ridge, auto and ensemble regressors give.
+confidence: 0.9

@@ -3,6 +3,7 @@
 import warnings
 from collections.abc import Mapping
 from dataclasses import replace
+from functools import partial
 from inspect import signature
 from typing import Any
 
@@ -13,6 +14,7 @@ from experiments.data.bids import subjects_of
 from experiments.data.gaps import without_gaps
 from experiments.data.one_array import from_file
 from experiments.data.options import Options
+from experiments.data.several import load_several
 from experiments.data.sources import from_images, from_table
 from experiments.data.subjects import Subjects
 from experiments.data.variables import Coding, Variables
@@ -41,6 +43,10 @@ def load_data(
     `coding` of an earlier `Dataset`, these are new samples for its model: they need no target, and are
     turned, masked, aligned and coded as its were.
     """
+    if config["name"] == "several":
+        if not supervised:
+            raise ValueError("A decomposition takes one array; data=several is for model=ensemble.")
+        return load_several(config, coding, partial(load_data, missing=missing))
     takes_gaps = not supervised or missing == "impute"
     if config["name"] not in _SOURCES:
         data = _load_named(config, needs_target=supervised and coding is None)
@@ -146,7 +152,7 @@ def _groups(given: np.ndarray | None, ids: np.ndarray) -> np.ndarray | None:
 def _repeated_subjects(table: Table, options: Options) -> np.ndarray | None:
     """A column that is named like one of subjects, and has some of them several times."""
     for column in table.columns:
-        is_target = name_key(column.name) == name_key(options.target or "") or len(table.columns) == 1
+        is_target = name_key(column.name) in map(name_key, options.targets) or len(table.columns) == 1
         if is_subject_name(column.name) and not is_target and 1 < len(set(column.text())) < len(table):
             if column.missing().any():
                 raise ValueError(f"{column.where(int(column.missing().argmax()))} names no subject.")
@@ -166,8 +172,13 @@ def _select(subjects: Subjects, options: Options, supervised: bool, coding: Codi
         if subjects.table is None and subjects.find(name, options) is None:
             raise ValueError(f"The model needs the covariate {name!r}: set data.y to a table that has it.")
     fitted_target = (coding or {}).get("target")
-    if options.target is None and fitted_target and subjects.table and subjects.table.find(fitted_target):
-        options = replace(options, target=fitted_target)
+    fitted_names = [*np.ravel(fitted_target or []).tolist(), *filter(None, [(coding or {}).get("event")])]
+    if fitted_names and subjects.table and all(map(subjects.table.find, fitted_names)):
+        options = replace(
+            options,
+            target=options.target or fitted_target,
+            event=options.event or (coding or {}).get("event"),
+        )
     variables = Variables.select(subjects, options, needs_target=False)
     # Here a target only scores or colours the results, so no sample is lost for want of one.
     guessed = (

@@ -9,7 +9,7 @@ from tensorreg.io.files import ChoiceError
 from tensorreg.io.tables.text import TextFormat
 
 _FLAGS = ("by_order", "resample", "header", "row_labels")
-_NAME_LISTS = ("covariates", "categorical", "modes")
+_NAME_LISTS = ("covariates", "categorical", "modes", "grades")
 _NOT_NAMES = ("x", "sample_axis", "shape", "downsample", "drop_incomplete", *_FLAGS)
 
 
@@ -34,7 +34,7 @@ class Options:
     y: str | None = None
     y_key: str | None = None
     id: str | None = None
-    target: str | None = None
+    target: Any = None  # a name, or a list of several
     covariates: list[str] = field(default_factory=list)
     categorical: list[str] = field(default_factory=list)
     groups: str | None = None
@@ -51,6 +51,8 @@ class Options:
     value_name: str | None = None
     order: dict[str, list[Any]] = field(default_factory=dict)
     by_order: bool = False
+    event: str | None = None
+    grades: list[str] = field(default_factory=list)
 
     @classmethod
     def from_config(cls, config: Mapping[str, Any]) -> Self:
@@ -79,9 +81,13 @@ class Options:
         return bool(self.drop_incomplete)
 
     @property
+    def targets(self) -> list[str]:
+        return [] if self.target is None else self.target if isinstance(self.target, list) else [self.target]
+
+    @property
     def variables(self) -> list[str]:
         """The names of all that is asked for with one value per sample."""
-        names = [self.target, *self.covariates, self.groups, self.weights, self.offset]
+        names = [*self.targets, self.event, *self.covariates, self.groups, self.weights, self.offset]
         return [name for name in names if name is not None]
 
     def needed(self, key: str, meaning: str) -> Any:
@@ -95,7 +101,9 @@ def _normal(key: str, value: Any) -> Any:
     is_list = isinstance(value, Sequence) and not isinstance(value, str)
     if key in _NAME_LISTS:
         return [str(name) for name in value] if is_list else [str(value)]
-    if key == "value":
+    if key == "target" and is_list and len(value) == 1:
+        return str(value[0])
+    if key in ("value", "target"):
         return [str(name) for name in value] if is_list else str(value)
     if key == "labels":
         return [None if name is None else str(name) for name in (value if is_list else [value])]

@@ -58,7 +58,11 @@ def from_table(options: Options, coding: Coding) -> Source:
     path = options.needed("path", "the long table")
     value = options.needed("value", "the column of values, or a list of them")
     own_variables = [] if options.y else options.variables
-    optional = [*(options.variables if options.y else ()), *filter(None, [coding.get("target")])]
+    optional = [
+        *(options.variables if options.y else ()),
+        *np.ravel(coding.get("target") or []).tolist(),
+        *filter(None, [coding.get("event")]),
+    ]
     axes = [*filter(None, [options.sample]), *options.modes]
     if not axes:
         options.needed("modes", "the columns that label the modes")

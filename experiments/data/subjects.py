@@ -110,7 +110,7 @@ def open_subject_table(
         if contents is None:
             return None, None
         tables = [item for item in contents.items.values() if item.kind == "table"]
-        by_key = options.target is not None and contents.find(options.target)
+        by_key = options.targets and contents.find(options.targets[0])
         if options.y_key is not None:
             item = contents.choose(options.y_key, _VALUES)
         elif tables and not by_key and (options.y or options.variables):

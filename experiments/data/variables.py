@@ -11,7 +11,7 @@ import numpy as np
 from experiments.data.options import Options
 from experiments.data.rows import UNNAMED_IDS
 from experiments.data.subjects import Subjects
-from tensorreg.estimator.names import listing, locate, name_key, natural_key, respellings
+from tensorreg.estimator.names import listing, locate, name_key, natural_key, repeated, respellings
 from tensorreg.io.tables.columns import Column
 
 Coding = Mapping[str, Any]
@@ -24,14 +24,20 @@ class Variables:
     target: Column | None
     covariates: list[Column]
     others: dict[str, Column]  # groups, sample_weight and offset, under their names in `Dataset`
+    outcomes: tuple[Column, ...] = ()  # in place of `target`, where there are several
 
     @classmethod
     def select(cls, subjects: Subjects, options: Options, needs_target: bool) -> Self:
         covariates = [column for name in options.covariates for column in subjects.columns(name, options)]
         names = {"groups": options.groups, "sample_weight": options.weights, "offset": options.offset}
+        names["event"] = options.event
         others = {role: _single(subjects, name, options) for role, name in names.items() if name is not None}
-        if options.target is not None:
-            target: Column | None = _single(subjects, options.target, options)
+        if len(outcomes := [own for name in options.targets for own in subjects.columns(name, options)]) > 1:
+            if twice := repeated(column.name for column in (*outcomes, *covariates)):
+                raise ValueError(f"{listing(twice)} is listed twice among the targets and covariates.")
+            return cls(None, covariates, others, tuple(outcomes))
+        if outcomes:
+            target: Column | None = outcomes[0]
         else:
             target = _only_other(subjects, [*covariates, *others.values()], needs_target)
         if target is not None and any(
@@ -50,6 +56,7 @@ class Variables:
             target=self.target and self.target.take(positions),
             covariates=[column.take(positions) for column in self.covariates],
             others={role: column.take(positions) for role, column in self.others.items()},
+            outcomes=tuple(column.take(positions) for column in self.outcomes),
         )
 
     def complete(self, ids: np.ndarray, drop: bool) -> np.ndarray:
@@ -80,7 +87,14 @@ class Variables:
         fields: dict[str, Any] = {
             role: _classes(column, declared) if role == "groups" else _finite(column, column.numbers())
             for role, column in self.others.items()
+            if role != "event"
         }
+        if "event" in self.others:
+            fields["event"] = _events(self.others["event"])
+        if self.outcomes:
+            named = [column.name for column in self.outcomes]
+            fields |= {"y": np.column_stack([_finite(own, own.numbers()) for own in self.outcomes])}
+            fields |= {"outcome_names": named, "target_name": listing(named, 4, quote=False)}
         if self.target is not None:
             as_text = name_key(self.target.name) in declared or (fitted or {}).get("target_is_text")
             numeric = self.target.is_numeric() and not as_text
@@ -89,7 +103,11 @@ class Variables:
                 if numeric or self.target.cells.dtype == bool
                 else _classes(self.target, declared)
             )
-            fields |= {"y": y, "target_name": self.target.name}
+            fields |= {
+                "y": y,
+                "target_name": self.target.name,
+                "grades": options.grades or list(self.target.order),
+            }
         if fitted is None:
             columns, levels = self.covariates, [_levels(column, declared) for column in self.covariates]
         else:
@@ -103,6 +121,7 @@ class Variables:
             }
         coding = {
             "target": options.target,
+            "event": options.event,
             "target_is_text": "y" in fields and fields["y"].dtype.kind == "U",
             "covariates": [
                 {"name": column.name, "levels": own, "is_named": column.is_named}
@@ -131,6 +150,17 @@ def _only_other(subjects: Subjects, used: list[Column], needed: bool) -> Column 
         raise ValueError("This model needs a target: set data.y to its file, or data.target to its column.")
     names = listing([column.name for column in left], 20)
     raise ValueError(f"{left[0].source} has several columns; set data.target to one of {names}.")
+
+
+def _events(column: Column) -> np.ndarray:
+    words = {"true": 1.0, "yes": 1.0, "false": 0.0, "no": 0.0}
+    if column.is_numeric():
+        return column.numbers()
+    for position in np.flatnonzero([text.lower() not in words for text in column.text()])[:1]:
+        raise ValueError(
+            f"{column.where(position)} holds {str(column.text()[position])!r}. An event is 1 or 0."
+        )
+    return np.array([words[text.lower()] for text in column.text()])
 
 
 def _finite(column: Column, values: np.ndarray) -> np.ndarray:

@@ -2,21 +2,26 @@
 
 import warnings
 from collections.abc import Callable
-from dataclasses import fields
+from dataclasses import fields, replace
 from math import prod
 from pathlib import Path
 from types import SimpleNamespace
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 import tensorreg
 from experiments.data import Dataset
 from experiments.tasks.session import Session
 from tensorreg.estimator.supervised import SupervisedModel
 from tensorreg.evaluation.result import Evaluation
+from tensorreg.inference.entries import EntryTest, entries_of
 from tensorreg.inference.stability import StabilityResult, can_select
-from tensorreg.io.files import existing_file, require
+from tensorreg.io.arrays.read import TABLE_FILES, open_contents, open_table
+from tensorreg.io.arrays.scans import NIFTI
+from tensorreg.io.files import existing_file, require, suffix_of
+from tensorreg.io.tables.text import TextFormat
 from tensorreg.report.reading import Reading, is_summarised
 
 _AUTO_RESAMPLES, _AUTO_MOST_ENTRIES = 200, 10**7
@@ -27,30 +32,68 @@ def gather_evidence(session: Session, found: Evaluation, data: Dataset) -> tuple
     """What the report shows beside the scores, and the activation pattern."""
     model, X, columns = found.last_step()
     underlay = read_underlay(session.cfg.task.underlay, data)
+    shown = Reading(entries=_entries(session, found, data), underlay=underlay)
     if not isinstance(model, SupervisedModel):
-        return Reading(unstable_because="this model is not linear in X", underlay=underlay), None
+        return replace(shown, unstable_because="an ensemble selects none; model=auto does"), None
     given, small = (
-        {"X": X, "y": found.study.target.y, **found.study.columns()},
+        {"X": X, "y": found.study.target.for_fit(found.study.target.y), **found.study.columns()},
         prod(data.X.shape) <= _AUTO_MOST_ENTRIES,
     )
     intervals, resamples = _bootstrap(session, model, given, small)
     stable = _stability(session, model, given, small)
     with session.noting_warnings():
         pattern = tensorreg.activation_pattern(model, X, **columns)
+    shown = replace(shown, intervals=intervals, resamples=resamples)
     if isinstance(stable, str):
-        return Reading(intervals, resamples, unstable_because=stable, underlay=underlay), pattern
-    return Reading(intervals, resamples, stable, underlay=underlay), pattern
+        return replace(shown, unstable_because=stable), pattern
+    return replace(shown, stability=stable), pattern
 
 
-def read_underlay(path: str | None, data: Dataset) -> np.ndarray | None:
+def _entries(session: Session, found: Evaluation, data: Dataset) -> EntryTest | None:
+    task = session.cfg.task
+    if not task.entry_test:
+        return None
+
+    def test() -> dict[str, Any]:
+        result = entries_of(
+            found.study, read_regions(task.regions, data), task.entry_test, task.exchange, session.seed
+        )
+        return vars(result) | {"regions": None if result.regions is None else result.regions.to_dict("list")}
+
+    stored = session.step("entries", "test of the entries", test)
+    return EntryTest(**stored | {"regions": stored["regions"] and pd.DataFrame(stored["regions"])})
+
+
+def read_regions(path: str | None, data: Dataset) -> Any:
+    """An atlas on the grid of the scans, or a label for each index of a mode."""
+    if path is None:
+        return None
+    if suffix_of(path) in NIFTI:
+        return read_underlay(path, data, "task.regions", order=0)
+    if suffix_of(path) not in TABLE_FILES:
+        return np.squeeze(open_contents(path, TextFormat()).choose(None, ["array", "text"]).read().values)
+    table = open_table(path, TextFormat())
+    last, lacks_header = (
+        table.columns[-1],
+        len(table) + 1 in data.X.shape[1:] and len(table) not in data.X.shape[1:],
+    )
+    first = table.columns[0].text() if len(table.columns) > 1 and not lacks_header else None
+    return pd.Series([last.name] * lacks_header + last.text().tolist(), first)
+
+
+def read_underlay(
+    path: str | None, data: Dataset, key: str = "task.underlay", order: int = 1
+) -> np.ndarray | None:
     """An anatomical image, on the grid of the scans."""
     if path is None:
         return None
     if data.space is None or data.space.affine is None:
-        raise ValueError("task.underlay is for samples that are NIfTI scans.")
+        raise ValueError(f"{key} is for samples that are NIfTI scans.")
     image = require("nibabel", "images").load(existing_file(Path(str(path))))
     grid = data.space.shape[:3], data.space.affine
-    return np.nan_to_num(require("nibabel.processing", "images").resample_from_to(image, grid, 1).get_fdata())
+    return np.nan_to_num(
+        require("nibabel.processing", "images").resample_from_to(image, grid, order).get_fdata()
+    )
 
 
 def _bootstrap(session: Session, model: Any, given: dict[str, Any], small: bool) -> tuple[Any, int]:

@@ -19,16 +19,29 @@ def write_supervised(
     found: Evaluation, reading: Reading, pattern: np.ndarray | None, data: Dataset, folder: Path
 ) -> None:
     write_evaluation(found, folder)
+    if (test := reading.entries) is not None:
+        _write_map(test.statistics, "entry_statistics", data, folder)
+        _write_map(test.pvalues, "entry_pvalues", data, folder, image=False)
+        _write_map(-np.log10(test.pvalues), "entry_log10p", data, folder, array=False)
+        if test.regions is not None:
+            write_csv(test.regions, folder / "regions.csv")
     if pattern is None:
         return
     model = final_step(found.model)
     write_csv(factor_table(model, reading.intervals), folder / "factors.csv")
-    for name, array in (("coef", model.coef_), ("pattern", pattern)):
-        _write_array(array, folder / f"{name}.npy")
-        if data.space is not None and data.space.is_nifti:
-            write_nifti(array, data.space, folder / f"{name}.nii.gz", per_block=name == "coef")
+    _write_map(model.coef_, "coef", data, folder)
+    _write_map(pattern, "pattern", data, folder)
     if reading.stability is not None:
         write_csv(_stability_table(reading.stability, data), folder / "stability.csv")
+
+
+def _write_map(
+    values: np.ndarray, name: str, data: Dataset, folder: Path, array: bool = True, image: bool = True
+) -> None:
+    if array:
+        _write_array(values, folder / f"{name}.npy")
+    if image and data.space is not None and data.space.is_nifti:
+        write_nifti(values, data.space, folder / f"{name}.nii.gz", per_block=name == "coef")
 
 
 def write_evaluation(found: Evaluation, folder: Path) -> None:

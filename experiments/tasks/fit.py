@@ -8,7 +8,7 @@ from omegaconf import DictConfig
 from experiments.cluster import hold_samples, require_single_process
 from experiments.data import load_data
 from experiments.tasks.decomposition import fit_decomposition
-from experiments.tasks.evidence import read_underlay
+from experiments.tasks.evidence import read_regions, read_underlay
 from experiments.tasks.models import build_model, is_decomposition, suited, takes_either_kind
 from experiments.tasks.session import open_session
 from experiments.tasks.supervised import fit_supervised
@@ -35,6 +35,8 @@ def run_fit(cfg: DictConfig, folder: Path) -> None:
             )
             data = load_data(cfg.data, supervised=supervised, missing=missing)
         X: Any = hold_samples(data.X, session.device) if supervised else data.X
+        if data.arrays:
+            require_single_process("data=several")
         if session.is_finished(data, X):
             return
         estimator, kind = suited(estimator, data, cfg.task.kind)
@@ -44,6 +46,9 @@ def run_fit(cfg: DictConfig, folder: Path) -> None:
             session.say(kind)
         if supervised:
             read_underlay(cfg.task.underlay, data)  # so that a wrong file is refused before any work
+            read_regions(cfg.task.regions, data)
+            if cfg.task.entry_test and (data.arrays or data.outcome_names):
+                raise ValueError("task.entry_test takes one array and one target.")
             fit_supervised(session, estimator, data, X, kind)
         else:
             fit_decomposition(session, estimator, data)
@@ -61,12 +66,13 @@ def _check_task(cfg: DictConfig, estimator: Any) -> None:
     check_number("task.holdout", task.holdout, 0, 0.9)
     check_number("task.max_false", task.max_false, 0, strict=True)
     check_option("task.exchange", task.exchange, EXCHANGES)
+    check_permutations(task.entry_test, 0, "task.entry_test")
     check_flags(task, "baseline", "report")
     if task.bootstrap != "auto" and check_integer("task.bootstrap", task.bootstrap, 0) == 1:
         raise ValueError("task.bootstrap must be auto, at least 2, or 0 for no intervals; got 1.")
     if task.stability != "auto" and not isinstance(task.stability, bool):
         raise ValueError(f"task.stability must be auto, true or false; got {task.stability!r}.")
-    kind = check_option("task.kind", task.kind, ("auto", "classes", "numbers"))
+    kind = check_option("task.kind", task.kind, ("auto", "classes", "numbers", "ordinal"))
     if kind != "auto" and not takes_either_kind(estimator):
         raise ValueError("task.kind is for model=auto and model=ridge; the others take one kind of target.")
     count, parts = (

@@ -7,10 +7,12 @@ import numpy as np
 import pandas as pd
 from hydra.utils import instantiate
 from omegaconf import DictConfig
-from sklearn.base import is_classifier, is_regressor
+from sklearn.base import is_classifier
 
 from experiments.data import Dataset
 from tensorreg.estimator.inputs import read_target
+from tensorreg.estimator.names import as_labels, listing
+from tensorreg.models.survival.outcome import as_records
 
 _GRIDS = ("ranks", "l1s", "l2s")
 
@@ -26,7 +28,7 @@ def build_model(config: DictConfig, **fixed: Any) -> Any:
 
 
 def is_decomposition(model: Any) -> bool:
-    return not (is_classifier(model) or is_regressor(model))
+    return not hasattr(model, "predict")
 
 
 def takes_either_kind(model: Any) -> bool:
@@ -36,13 +38,29 @@ def takes_either_kind(model: Any) -> bool:
 
 def suited(estimator: Any, data: Dataset, asked: str) -> tuple[Any, str | None]:
     """The form of the estimator that the target needs, and a sentence on that if it has several."""
+    if data.arrays and not hasattr(estimator, "views"):
+        raise ValueError("data=several needs model=ensemble.")
+    if data.event is not None and not is_decomposition(estimator):
+        return estimator._for_survival(), "The target is taken as a time to an event (data.event)."
+    several = (
+        data.y is not None and data.y.ndim > 1 and data.y.shape[1] > 1 and not is_decomposition(estimator)
+    )
     if not takes_either_kind(estimator):
+        if several:
+            raise ValueError("Several targets need model=auto or model=ridge.")
         return estimator, None
-    kind, reason = choose_kind(data, asked)
+    kind, reason = ("numbers", "it has several columns") if several else choose_kind(data, asked)
+    if kind == "ordinal":
+        if "ordinal" not in estimator.get_params():
+            raise ValueError("task.kind=ordinal needs model=auto or model=ridge.")
+        return estimator.set_params(ordinal=True), f"The target is taken as ordered grades ({reason})."
     task = "classification" if kind == "classes" else "regression"
     sentence = f"The target is taken as {kind}, for a {task} ({reason})."
     if kind == "classes":
-        return estimator, sentence
+        graded = len(np.unique(data.y)) > 2 and (data.grades or data.y.dtype.kind in "iuf")  # type: ignore[union-attr, arg-type]
+        return estimator, sentence + " If its classes have an order, task.kind=ordinal uses it." * bool(
+            graded
+        )
     if estimator.class_weight is not None:
         raise ValueError("model.class_weight needs classes; add task.kind=classes if the target holds them.")
     return estimator._for_numbers(), sentence
@@ -69,8 +87,35 @@ def choose_kind(data: Dataset, asked: str) -> tuple[str, str]:
     return kind, f"{reason}; task.kind={'numbers' if kind == 'classes' else 'classes'} changes that"
 
 
-def read_response(model: Any, data: Dataset) -> tuple[np.ndarray, list[Any] | None]:
+def special_target(model: Any, data: Dataset) -> Any:
+    """Survival records, a table of several outcomes, or grades with their order; else None."""
+    if data.y is None:
+        return None
+    if model._outcome == "survival":
+        if data.event is None:
+            raise ValueError(
+                "A survival model needs data.event, the column that says whose time ended in the event."
+            )
+        return as_records(data.event, data.y)
+    if data.outcome_names:
+        return pd.DataFrame(data.y, data.sample_ids, data.outcome_names)
+    if (
+        model._outcome != "ordered"
+        or hasattr(model, "classes_")
+        or (data.y.dtype.kind in "biuf" and not data.grades)
+    ):
+        return None
+    if strangers := sorted(set(as_labels(data.y).tolist()) - set(data.grades)):
+        raise ValueError(
+            f"The grades {listing(strangers)} have no order. List all from the lowest up in data.grades."
+        )
+    return pd.Categorical(as_labels(data.y), data.grades, ordered=True)
+
+
+def read_response(model: Any, data: Dataset) -> tuple[Any, list[Any] | None]:
     """y for this kind of model. A regression takes two named classes as 0 and 1, which are then returned."""
+    if (special := special_target(model, data)) is not None:
+        return special, None
     y = read_target(data.y, data.X.shape)
     name = "The target" + (f" {data.target_name!r}" if data.target_name else "")
     values = np.unique(y)
@@ -97,10 +142,10 @@ def read_response(model: Any, data: Dataset) -> tuple[np.ndarray, list[Any] | No
     return (y == values[1]).astype(np.float64), values.tolist()
 
 
-def study_arguments(data: Dataset, X: Any, y: np.ndarray | None) -> dict[str, Any]:
+def study_arguments(data: Dataset, X: Any, y: Any) -> dict[str, Any]:
     """The data as the library is given them, with their labels."""
     covariates: Any = data.covariates
     if covariates is not None and data.covariate_names:
         covariates = pd.DataFrame(covariates, data.sample_ids, data.covariate_names)
     others = {name: getattr(data, name) for name in ("sample_weight", "groups", "offset")}
-    return {"X": data.labelled(X), "y": y, "covariates": covariates, **others}
+    return {"X": data.arrays or data.labelled(X), "y": y, "covariates": covariates, **others}

@@ -1,5 +1,6 @@
 """`task=predict`: apply a stored model to new data."""
 
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -13,7 +14,7 @@ from experiments.cluster import hold_samples, is_writer, require_single_process
 from experiments.data import Dataset, load_data
 from experiments.tasks.evidence import read_underlay
 from experiments.tasks.files import write_completed, write_evaluation
-from experiments.tasks.models import is_decomposition, study_arguments
+from experiments.tasks.models import is_decomposition, special_target, study_arguments
 from experiments.tasks.session import MODEL_FILE, Session, open_session
 from experiments.tasks.supervised import StoredSteps, evaluate, finish
 from tensorreg.estimator.inputs import read_target
@@ -55,25 +56,44 @@ def _apply(
     facts["missing"] = {"filled_share": filled}
     if filled:
         session.say(f"{100 * filled:.3g}% of the entries were filled with {model.imputer_.method}.")
+    known = {name: given[name] for name in ("covariates", "offset") if given[name] is not None}
+    bounds = _interval_columns(session, model, given["X"], known)
     if y is not None and not obstacle:
         found = evaluate(session, model, data, StoredSteps(session), given, cv="prefit")
         reading = Reading(underlay=read_underlay(session.cfg.task.underlay, data))
         if is_writer():
             session.say(f"Predicted {len(X)} samples.")
-            write_evaluation(found, session.folder)
+            write_evaluation(replace(found, predictions=found.predictions.assign(**bounds)), session.folder)
         finish(session, found, reading, data, **facts)
         return
     if obstacle:
         session.warn(f"The predictions are not scored: {obstacle}.")
     with session.noting_warnings():
-        known = {name: given[name] for name in ("covariates", "offset") if given[name] is not None}
-        columns = predicted_columns(HeldOutModel(model, known), given["X"])
+        columns = predicted_columns(HeldOutModel(model, known), given["X"]) | bounds
     others = {"observed": y, "weight": data.sample_weight, "group": data.groups}
     table = {"sample": data.sample_ids, **{k: v for k, v in columns.items() if k.startswith("prediction")}}
     table |= {name: values for name, values in others.items() if values is not None}
     if is_writer():
         write_csv(pd.DataFrame(table | columns), session.folder / "predictions.csv")
         session.finish(session.record(data, model, scores={}, **facts), f"Predicted {len(X)} samples.\n")
+
+
+def _interval_columns(session: Session, model: Any, X: Any, known: dict[str, Any]) -> dict[str, np.ndarray]:
+    if getattr(model, "interval_widths_", None) is None:
+        return {}
+    with session.noting_warnings():
+        bounds = model.predict_interval(X, confidence=session.cfg.task.confidence, **known)
+    names = getattr(model, "outcome_names_", None)
+    ends = (
+        [""]
+        if bounds[0].ndim == 1
+        else [f"_{own}" for own in (range(bounds[0][0].size) if names is None else names)]
+    )
+    return {
+        side + end: column
+        for side, table in zip(("lower", "upper"), bounds)
+        for end, column in zip(ends, table.reshape(len(table), -1).T)
+    }
 
 
 def _model_path(checkpoint: Any) -> Path:
@@ -97,7 +117,7 @@ def _read_new(cfg: DictConfig, model: Any, coding: dict[str, Any]) -> Dataset:
 
 
 def _filled_share(model: Any, data: Dataset) -> float:
-    if model.imputer_ is None:
+    if model.imputer_ is None or data.arrays:
         return 0.0
     used = slice(None) if model.excluded_ is None else ~model.excluded_
     return float(np.mean([1 - np.isfinite(sample[used]).mean() for sample in data.X]))
@@ -116,12 +136,14 @@ def _coding(model: Any) -> dict[str, Any]:
     return coding
 
 
-def _comparable_target(
-    model: Any, data: Dataset, coding: list[Any] | None
-) -> tuple[np.ndarray | None, str | None]:
+def _comparable_target(model: Any, data: Dataset, coding: list[Any] | None) -> tuple[Any, str | None]:
     """The new data's target in the model's terms, and why it cannot be scored if it cannot."""
     if data.y is None:
         return None, None
+    if model._outcome == "survival" and data.event is None:
+        return data.y, "a survival model needs data.event beside the time"
+    if (special := special_target(model, data)) is not None:
+        return special, None
     y = read_target(data.y, data.X.shape)
     known = coding or (model.classes_.tolist() if is_classifier(model) else None)
     if known is None:

@@ -64,6 +64,8 @@ class Session(Steps):
     def is_finished(self, data: Dataset, X: Any, **others: Any) -> bool:
         """Refuse data other than the folder's, and tell whether it already holds this run's results."""
         names = ("y", "covariates", "groups", "sample_weight", "offset", "sample_ids")
+        others |= {f"array {name}": own.values for name, own in list(data.arrays.items())[1:]}
+        others |= {} if data.event is None else {"event": data.event}
         self.run.check_data(X=X, **{name: getattr(data, name) for name in names}, **others)
         if self.run.finished:
             self.say(f"This run has already finished. Its results are in {self.folder}")

@@ -29,7 +29,7 @@ from scripts.benchmarks.harness import Bench, Side, Skip, duration, part
 from scripts.benchmarks.release import RELEASE, under_release
 from tensorreg.models.ridge import constants
 
-# The defaults of the ridge and of auto were chosen on the other sets.
+# The ensemble was designed on the other sets. The ridge and auto have been tuned or ablated on all.
 CONFIRMATION = (
     *("dti_pasat_visits", "haxby_3d_facehouse", "hcp", "muse_p300"),
     *("olive_oil_eem", "serology", "soop_lesion_nihss", "yale_faces"),
@@ -138,7 +138,8 @@ def fit_model(bench: Bench, names: tuple[str, str], fold: Fold) -> Any:
 
 
 def predictions(model: Any, fold: Fold, summary: bool) -> list[np.ndarray]:
-    eta = (model.decision_function if fold.classes else model.predict)(fold.new)
+    with warnings.catch_warnings(action="ignore"):
+        eta = (model.decision_function if fold.classes else model.predict)(fold.new)
     if not summary:
         return [eta]
     lost = model.coef_ - (tensorly.cp_to_tensor((model.weights_, model.factors_)) if model.rank_ else 0)
@@ -198,8 +199,7 @@ _RULES: dict[str, dict[str, dict[str, float]]] = {
     "ridge": {
         "averaging the priors": {"TEMPERATURE": 1e-3},
         "the plain ridge as a hedge": {"PLAIN_SHARE": 0},
-        "the marginal likelihood": {"EVIDENCE_FOR_NUMBERS": 0, "EVIDENCE_FOR_CLASSES": 0},
-        "less of it for classes": {"EVIDENCE_FOR_CLASSES": 0.6},
+        "the marginal likelihood": {"EVIDENCE": 0},
         "trying strong priors only after mild ones": {"NO_WORSE": np.inf},
         "the floor under whitening": {"FLOOR": 1e-4},
         "sparing rare entries": {"RARE": 0},

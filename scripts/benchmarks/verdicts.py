@@ -163,11 +163,34 @@ def new_site(d: Draw) -> dict[str, Any]:
     return {"estimator": _ridge().fit(**old), **new, "cv": "prefit"}
 
 
+def survival_with_age(d: Draw) -> dict[str, Any]:
+    time = d.rng.exponential(np.exp(-(d.age**2) / 2 - d.signal))
+    y = pd.DataFrame({"event": time < 1.5, "time": time.clip(max=1.5)})
+    model = tensorreg.AutoTensorSurvival(alpha=20.0, summary_rank=1, missing="error")
+    return {"estimator": model, "X": d.following(d.age**2), "y": y, "covariates": d.age}
+
+
+def several_outcomes(d: Draw) -> dict[str, Any]:
+    y = np.outer(d.age**2 + d.signal + d.noise, [1, 100, 0.1]) + d.rng.standard_normal((d.n, 3)) * [
+        1,
+        100,
+        0.1,
+    ]
+    y[d.rng.random(y.shape) < 0.05] = np.nan
+    return {"estimator": _ridge(), "X": d.following(d.age**2), "y": y, "covariates": d.age}
+
+
+def grades_with_age(d: Draw) -> dict[str, Any]:
+    y = np.digitize(d.age**2 + d.signal + d.noise, [0, 1.5, 3])
+    return {"estimator": _classifier(ordinal=True), "X": d.following(d.age**2), "y": y, "covariates": d.age}
+
+
 Design = Callable[[Draw], dict[str, Any]]
 DESIGNS: list[Design] = [
     *(plain, rare_classes, balanced_weights, binomial_link, exposure, age_curve, age_wave_in_classes),
     *(age_step, age_by_sex, held_out_sites, one_patient_out, entered_twice, exported_twice, repeated_ids),
     *(wild_target, survey_weights, neighbours_with_covariates, few_samples, new_site),
+    *(survival_with_age, several_outcomes, grades_with_age),
 ]
 
 
@@ -198,3 +221,20 @@ def nulls(bench: Bench) -> None:
         for how, share, found in zip(("by the interval", "by permutations"), false, power):
             title = f"{design.__name__.replace('_', ' ')}, {how}"
             bench.figure(title, 100 * share, "%", at_most=most, note=f"(power {found:.0%})")
+
+
+@part
+def entries(bench: Bench) -> None:
+    """The family-wise error of entry_test in 1,000 null studies of confounded and of grouped designs."""
+    for design in (plain, age_curve, age_wave_in_classes, held_out_sites, one_patient_out, survival_with_age):
+        found = []
+        for seed in range(1000):
+            data = {
+                k: v
+                for k, v in design(Draw(np.random.default_rng(seed), 0.0)).items()
+                if k not in ("estimator", "cv")
+            }
+            found.append(
+                tensorreg.entry_test(**data, n_permutations=99, random_state=seed).pvalues.min() <= 0.05
+            )
+        bench.figure(design.__name__.replace("_", " "), 100 * np.mean(found), "%", at_most=6.4)

@@ -29,6 +29,11 @@ class Dataset:
     space: ImageSpace | None = None  # where the entries of a sample lie in the images they came from
     credit: str = ""
     coding: dict[str, Any] = field(default_factory=dict)  # JSON-ready: how to read new data in the same way
+    event: np.ndarray | None = None  # with it, `y` is a time
+    grades: list[str] = field(default_factory=list)  # the order that the target's categories declare
+    outcome_names: list[str] = field(default_factory=list)  # of the columns of a `y` with several
+    # Several arrays of the same subjects, by name. X and its labels are then those of the first.
+    arrays: dict[str, LabelledArray] = field(default_factory=dict)
 
     def labelled(self, values: Any = None, rows: np.ndarray | slice = slice(None)) -> LabelledArray:
         """The `rows` of X, or `values` that hold them, with the names, labels and space for a model."""

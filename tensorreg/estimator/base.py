@@ -22,6 +22,7 @@ class TensorEstimator(BaseEstimator):
     _title: ClassVar[str] = "Tensor model"  # for a heading
     _method: ClassVar[str] = "a model of arrays"  # to follow "We fitted"
     _tuned: ClassVar[tuple[str, ...]] = ("rank", "alpha", "l1", "l2", "standardize")
+    _outcome: ClassVar[str] = ""  # the kind of target, where y and the estimator's type do not tell it
     _shards: ClassVar[bool] = False  # whether it takes samples that are spread over processes
 
     grid_edges_: Mapping[str, str] = MappingProxyType({})
@@ -47,6 +48,16 @@ class TensorEstimator(BaseEstimator):
         """Of a classifier that has a regressor as its twin: that, with the same arguments."""
         return None
 
+    def _for_survival(self) -> "TensorEstimator":
+        """Its twin for a time to an event."""
+        raise ValueError(
+            f"{type(self).__name__} takes no time to an event; AutoTensorSurvival (model=auto) does."
+        )
+
+    def _variants(self) -> dict[str, Any]:
+        """Reduced forms of this fit, by name, whose scores say what its parts add."""
+        return {}
+
     def _twin(self, kind: type[T], **changes: object) -> T:
         """An unfitted `kind` with those of this model's arguments that it has too."""
         own = self.get_params(deep=False)
@@ -57,6 +68,11 @@ def choices(model: object) -> dict[str, float | list[float]]:
     """What a fitted model, or a pipeline's last step, chose for itself. Other libraries' do not say."""
     model = final_step(model)
     return model._choices() if isinstance(model, TensorEstimator) else {}
+
+
+def covariate_count(model: Any) -> int:
+    """How many covariates one of our fitted supervised models takes."""
+    return model.n_covariates_ if hasattr(model, "n_covariates_") else model.covariate_coef_.shape[-1]
 
 
 def final_step(model: object) -> Any:

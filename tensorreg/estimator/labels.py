@@ -2,12 +2,14 @@
 
 import re
 import sys
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import Any, Protocol, Self, runtime_checkable
 
 import numpy as np
 
 from tensorreg.estimator.names import as_labels, listing, locate, locate_axes, name_key, repeated
+from tensorreg.samples import Samples
 
 Names = list[str | None]
 Labels = list[np.ndarray | None]
@@ -70,6 +72,17 @@ def take(value: Any, positions: np.ndarray, axis: int) -> Any:
     if np.array_equal(positions, np.arange(bare(value).shape[axis])):
         return value
     return value.isel({value.dims[axis]: positions}) if is_xarray(value) else value.take(positions, axis)
+
+
+def take_samples(X: Any, rows: np.ndarray) -> Any:
+    """These rows of X, with the names and labels of its modes."""
+    if isinstance(X, Mapping):
+        return {name: take_samples(each, rows) for name, each in X.items()}
+    if bare(X) is not X:
+        return replace(X, values=take_samples(bare(X), rows), labels=[None, *X.labels[1:]])
+    if is_labelled(X):
+        return take(X, rows, 0)
+    return X.select(rows) if isinstance(X, Samples) else X[rows]
 
 
 def transpose(value: Any, axes: Sequence[int]) -> Any:

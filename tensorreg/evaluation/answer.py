@@ -156,6 +156,11 @@ def _remarks(
         text.append(f"A permutation test against {against} gives p = {test.pvalue:.3g}, from {count}.{note}")
     elif better is False and _is_open(deciding):
         text.append("An interval from a few folds is wide; 999 permutations give a sharper test.")
+    for rival, lead in found.versus_variants:
+        text.append(
+            f"{rival.name[0].upper()}{rival.name[1:]}: {rival.scores[name]:z.3f}, which the whole "
+            f"model leads by {lead.difference:+z.3f}."
+        )
     if found.near_twins:
         text.append(f"{found.near_twins:,} samples have a near twin outside their group: see the warnings.")
     if share := found.missing["filled_share"]:

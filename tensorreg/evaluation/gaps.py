@@ -19,7 +19,7 @@ _PERMUTATIONS, _LEVEL, _MOST_SAMPLES = 499, 0.01, 1000
 
 def gaps_pvalue(study: Study, samples: Samples, seed: int, steps: Steps) -> float | None:
     """A permutation test of a ridge on that pattern. It warns if the pattern predicts."""
-    target, classes = study.target, study.target.trade == "classes"
+    target, classes = study.target, study.target.kind == "classes"
 
     def test() -> Result:
         # The ridge batches permutations only of a moderate number of samples, all different and unweighted.

@@ -34,6 +34,7 @@ from tensorreg.inference.permutation import check_permutations
 from tensorreg.inference.permuting.any_estimator import as_fitted, is_ours, seeded
 from tensorreg.inference.permuting.exchange import EXCHANGES
 from tensorreg.inference.study import Study
+from tensorreg.models.ensemble.arrays import present_rows
 from tensorreg.runtime.docstrings import documented
 from tensorreg.samples import Samples, as_samples
 from tensorreg.samples.survey import survey
@@ -155,6 +156,8 @@ class Work:
     @classmethod
     def of(cls, study: Study, seed: int, steps: Steps, prefit: bool = False) -> Self:
         arrays, watched = _arrays(study.X), None
+        if len(arrays) > 1:  # subjects that lack an array are alike in it, so twins are sought in the fullest
+            arrays.sort(key=lambda each: -len(present_rows(each)))
         if arrays:
             entries = entries_to_watch(arrays[0].n, arrays[0].sample_size)
             seen, used = survey(arrays[0], entries), study.target.weights > 0
@@ -199,7 +202,12 @@ class Work:
             others["shuffled"] = [rivals.from_result(target, result, plan.pooled) for result in shuffled]
         places = [{"repeat": f.repeat, "fold": f.number, "held_out": len(f.test)} for f in plan.folds]
         found = self._compare(model, plan, parts, [each.get("fitted") for each in results], others, baseline)
-        return replace(found, folds=pd.DataFrame([a | b["chosen"] for a, b in zip(places, results)]))
+        variants = []
+        for name in results[0].get("variants", ()):
+            own = (rivals.variant_of(target, a, name, b, plan.pooled) for a, b in zip(results, plan.folds))
+            variants.append(Contender.held_out(name, target, plan, *_joined(own)))
+        chosen = pd.DataFrame([place | result["chosen"] for place, result in zip(places, results)])
+        return replace(found, folds=chosen, variants=variants)
 
     def validate(self, plan: Plan, baseline: bool) -> Evaluation:
         """The rivals without X are fitted to the very samples that score them, which favours them."""

@@ -1,17 +1,17 @@
 """The result of `evaluate`."""
 
 import os
-from dataclasses import dataclass, field
+from dataclasses import asdict, dataclass, field
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 
-from tensorreg.estimator.base import choices, final_step
+from tensorreg.estimator.base import TensorEstimator, choices, covariate_count, final_step
 from tensorreg.evaluation.answer import find_answer
 from tensorreg.evaluation.folds import Fold, Plan
-from tensorreg.evaluation.scores import Contender, score_lines
+from tensorreg.evaluation.scores import Contender, Lead, paired_lead, score_lines
 from tensorreg.inference.covariates import factors
 from tensorreg.inference.permutation import PermutationResult
 from tensorreg.inference.study import Study
@@ -79,6 +79,7 @@ class Evaluation:
     chance: Contender | None = None
     covariates_alone: Contender | None = None
     checks: list[Contender] = field(default_factory=list)  # every rival that uses the covariates
+    variants: list[Contender] = field(default_factory=list)  # reduced forms of the model itself
     held_out: tuple[Columns, np.ndarray] | None = None  # in the plan's order
     folds: pd.DataFrame | None = None
     permutation_test: PermutationResult | None = None
@@ -99,6 +100,12 @@ class Evaluation:
     def contenders(self) -> list[Contender]:
         """The columns of the table of scores."""
         return [self.ours, self.baseline, *filter(None, [self.covariates_alone])]
+
+    @property
+    def versus_variants(self) -> list[tuple[Contender, Lead]]:
+        """Each reduced form of the model, such as an ensemble's linear part, and the model's lead over it."""
+        name, overlap = self.study.target.headline, self.plan.overlap if self.plan else 0
+        return [(own, lead) for own in self.variants if (lead := paired_lead(self.ours, own, name, overlap))]
 
     @cached_property
     def answer(self) -> dict[str, Any]:
@@ -166,7 +173,7 @@ class Evaluation:
                 X, model = model[:-1].transform(X) if len(model) > 1 else X, model[-1]
             else:
                 model = model.best_estimator_
-        if not np.size(getattr(model, "covariate_coef_", 1)):
+        if isinstance(model, TensorEstimator) and not covariate_count(model):
             given.pop("covariates", None)
         return model, X, {name: given.get(name) for name in ("covariates", "sample_weight")}
 
@@ -186,6 +193,10 @@ class Evaluation:
         }
         if self.covariates_alone:
             record["covariates_alone"] = self.covariates_alone.to_json()
+        if self.variants:
+            record["variants"] = [
+                own.to_json() | {"lead": asdict(lead)} for own, lead in self.versus_variants
+            ]
         if test is not None:
             record["permutation_test"] = {
                 "pvalue": float(test.pvalue),

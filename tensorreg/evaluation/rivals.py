@@ -5,12 +5,12 @@ from dataclasses import replace
 
 import numpy as np
 
-from tensorreg.estimator.base import choices
+from tensorreg.estimator.base import TensorEstimator, choices
+from tensorreg.estimator.labels import take_samples
 from tensorreg.evaluation.flat import flat_features
 from tensorreg.evaluation.folds import Fold
 from tensorreg.evaluation.steps import Result
 from tensorreg.inference.covariates import smooth_terms, whiten, with_average_levels
-from tensorreg.inference.permuting.any_estimator import take_samples
 from tensorreg.inference.permuting.held_out import centred
 from tensorreg.inference.study import Study
 from tensorreg.samples import Samples
@@ -25,6 +25,11 @@ def fit_fold(study: Study, fold: Fold, with_fitted: bool) -> Result:
     result: Result = {"columns": target.columns(*study.applied(model, fold.train, fold.test))}
     if np.isnan(target.output(result["columns"])).any():
         raise ValueError(f"{type(study.estimator).__name__} predicts NaN for held-out samples.")
+    reduced = model._variants() if isinstance(model, TensorEstimator) else {}
+    rows = np.r_[fold.test, fold.train] if with_fitted else fold.test
+    for name, each in reduced.items():
+        output = target.output(target.columns(*study.applied(each, fold.train, rows)))
+        result.setdefault("variants", {})[name] = output
     if with_fitted:
         result["fitted"] = target.output(target.columns(*study.applied(model, fold.train, fold.train)))
     return result | {"chosen": choices(model)}
@@ -33,6 +38,11 @@ def fit_fold(study: Study, fold: Fold, with_fitted: bool) -> Result:
 def from_result(target: Target, result: Result, pooled: bool) -> Predicted:
     output = target.output(result["columns"])
     return result["columns"], centred(output, result["fitted"]) if pooled else output
+
+
+def variant_of(target: Target, result: Result, name: str, fold: Fold, pooled: bool) -> Predicted:
+    output, fitted = np.split(result["variants"][name], [len(fold.test)])
+    return target.columns_of(output), centred(output, fitted) if pooled else output
 
 
 def with_shuffled_x(study: Study, fold: Fold, seed: int) -> Study:
@@ -72,7 +82,7 @@ def without_x(study: Study, fold: Fold, pooled: bool, fitted: np.ndarray | None)
     outputs = {"chance": regress(table[:, :0])}
     if table.size:
         outputs["linear"] = regress(table)
-        if (curves := smooth_terms(table, target.residuals(outputs["linear"]), train)).size:
+        if (curves := smooth_terms(table, target.residuals(outputs["linear"], train), train)).size:
             outputs["smooth"] = regress(table, curves)
     if table.size and fitted is not None:
         own = np.zeros((len(table), fitted.shape[1]))

@@ -39,6 +39,7 @@ def keep_together(study: Study, samples: Samples | None, watched: np.ndarray | N
         first = first_copies(samples)
         # Many equal samples, such as empty lesion maps or a few 0/1 entries, are equal by chance.
         few = np.bincount(first)[first] <= max(4, len(rows) // 20)
+        few &= True if watched is None else np.isfinite(watched).any(1)
         found["are copies of each other"] = rows[few], first[few]
     if samples is not None and watched is not None:
         copies, near = (_unless_classes(each, study) for each in _close_pairs(watched, first == rows))

@@ -1,4 +1,6 @@
 from tensorreg.inference.activation import activation_pattern as activation_pattern
+from tensorreg.inference.entries import EntryTest as EntryTest
+from tensorreg.inference.entries import entry_test as entry_test
 from tensorreg.inference.likelihood_ratio import LikelihoodRatio as LikelihoodRatio
 from tensorreg.inference.likelihood_ratio import likelihood_ratio_test as likelihood_ratio_test
 from tensorreg.inference.permutation import PermutationResult as PermutationResult

@@ -18,6 +18,7 @@ from tensorreg.inference.permuting.folds import Folds, plan_folds
 from tensorreg.inference.permuting.held_out import HeldOutScore
 from tensorreg.inference.permuting.metrics import metrics_of
 from tensorreg.inference.study import Study
+from tensorreg.models.ensemble.arrays import leading_array
 from tensorreg.runtime import checkpoint
 from tensorreg.runtime.memory import batches
 from tensorreg.runtime.progress import track
@@ -142,8 +143,8 @@ def run_permutations(
         warnings.warn(message, stacklevel=3)
     checkpoint.identify(
         study.estimator,
-        X=bare(study.X),
-        y=study.target.y,
+        X=bare(leading_array(study.X)),
+        y=study.target.y if study.target.marks is None else study.target.marks,
         sample_weight=study.target.weights,
         folds=folds(design.y) if callable(folds) else folds,
         permutations=[np.array(numbers), design.seed, design.levels],
@@ -181,7 +182,10 @@ def _run(
 ) -> np.ndarray:
     """The scores of these permutations, and those of a model without X, (2, len(numbers))."""
     target, count = statistic.study.target, len(numbers)
-    weights, width = target.weights, max(1, len(getattr(target, "classes", ())))
+    weights, width = (
+        target.weights,
+        max(target.y[0].size if target.y.ndim > 1 else 1, len(getattr(target, "classes", ()))),
+    )
     most = _LARGEST_BATCH if statistic.batched and not callable(folds) else 1
     runs = max(
         batches(count, 128 * len(weights) * width * (2 + design.covariates.shape[1])),

@@ -12,15 +12,16 @@ from sklearn.dummy import DummyClassifier, DummyRegressor
 from tensorreg.estimator.base import TensorEstimator
 from tensorreg.estimator.checks.ranges import sample_ids
 from tensorreg.estimator.inputs import read_columns, read_target
-from tensorreg.estimator.labels import bare, is_labelled, is_pandas, read_axes
+from tensorreg.estimator.labels import bare, is_labelled, is_pandas, read_axes, take_samples
 from tensorreg.estimator.matching import match_samples, samples_first
 from tensorreg.estimator.names import natural_key
 from tensorreg.estimator.outputs import to_numpy
 from tensorreg.inference.covariates import with_average_levels
-from tensorreg.inference.permuting.any_estimator import Columns, HeldOutModel, fit_clone, take_samples
+from tensorreg.inference.permuting.any_estimator import Columns, HeldOutModel, fit_clone
+from tensorreg.models.ensemble.arrays import aligned_arrays, leading_array
 from tensorreg.samples import as_samples, resolve_device
 from tensorreg.targets.base import Target
-from tensorreg.targets.choose import target_for
+from tensorreg.targets.choose import outcome_kind, target_for
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,19 +41,23 @@ class Study:
     ) -> Self:
         """`columns` are the covariates, sample_weight, groups and offset, each of which may be None."""
         predicts = isinstance(estimator, BaseEstimator) or hasattr(estimator, "__sklearn_tags__")
-        if not (predicts and (is_classifier(estimator) or is_regressor(estimator))):
+        special = outcome_kind(estimator, y) if predicts else ""
+        if not (predicts and (special == "survival" or is_classifier(estimator) or is_regressor(estimator))):
             raise TypeError(f"This needs a regressor or a classifier; got {type(estimator).__name__}.")
-        X = samples_first(X, y)
-        given = match_samples(X, y=y, **columns | {"covariates": _coded(columns["covariates"])})
-        ids = sample_ids(X, *given.values())
+        X = aligned_arrays(X, y) if isinstance(X, Mapping) else samples_first(X, y)
+        given = match_samples(
+            leading_array(X), y=y, **columns | {"covariates": _coded(columns["covariates"])}
+        )
+        ids = sample_ids(leading_array(X), *given.values())
         if isinstance(estimator, TensorEstimator) and not is_labelled(X) and not isinstance(X, Mapping):
             # So that a large file's folds are streamed.
             X = as_samples(X, resolve_device(estimator.get_params()["device"], X))
         elif isinstance(X, list | tuple):
             X = np.asarray(X)
-        given["y"] = read_target(given["y"], tuple(bare(X).shape))
+        y, is_record = given["y"], special in ("survival", "several")
+        given["y"] = read_target(np.zeros(len(y)) if is_record else y, tuple(bare(leading_array(X)).shape))
         inputs = read_columns(as_samples(np.zeros((len(given["y"]), 1))), **given)
-        target = target_for(estimator, inputs, positive, fitted)
+        target = target_for(estimator, y, inputs, positive, fitted)
         names = None if inputs.covariate_names is None else list(map(str, inputs.covariate_names))
         weighted = columns["sample_weight"] is not None
         return cls(estimator, X, target, to_numpy(inputs.covariates), inputs.groups, weighted, names, ids)
@@ -93,12 +98,17 @@ class Study:
             name: each if rows is None else each[rows] for name, each in given.items() if each is not None
         }
         if rows is None and self.covariate_names and table.size:  # the model keeps their names
-            index = read_axes(self.X)[1][0] if is_labelled(self.X) else None
-            given["covariates"] = pd.DataFrame(table, index, self.covariate_names)
+            given["covariates"] = pd.DataFrame(table, self._index, self.covariate_names)
         return given
 
     def fit_all(self) -> Any:
-        return fit_clone(self.estimator, self.X, self.target.y, self.columns())
+        return fit_clone(
+            self.estimator, self.X, self.target.for_fit(self.target.y, self._index), self.columns()
+        )
+
+    @property
+    def _index(self) -> np.ndarray | None:
+        return read_axes(leader)[1][0] if is_labelled(leader := leading_array(self.X)) else None
 
     def fit(
         self, train: np.ndarray, values: np.ndarray | None = None, weights: np.ndarray | None = None
@@ -111,7 +121,7 @@ class Study:
         columns = self.columns(train)
         if self.weighted and weights is not None:
             columns["sample_weight"] = weights[train]
-        return fit_clone(self.estimator, take_samples(self.X, train), y, columns)
+        return fit_clone(self.estimator, take_samples(self.X, train), self.target.for_fit(y), columns)
 
     def applied(self, model: Any, train: np.ndarray, rows: np.ndarray) -> tuple[HeldOutModel, Any]:
         """A model of `train` that knows what comes with these `rows`, and their X."""

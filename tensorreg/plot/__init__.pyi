@@ -7,4 +7,6 @@ from tensorreg.plot.predictions import predicted_vs_observed as predicted_vs_obs
 from tensorreg.plot.predictions import scores_by_class as scores_by_class
 from tensorreg.plot.selection import penalty_grid as penalty_grid
 from tensorreg.plot.selection import validation_curve as validation_curve
+from tensorreg.plot.survival import survival_calibration as survival_calibration
+from tensorreg.plot.survival import survival_curves as survival_curves
 from tensorreg.plot.weights import mode_weights as mode_weights

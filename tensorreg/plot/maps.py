@@ -83,6 +83,9 @@ def _read(model: Any) -> tuple[_Array, bool]:
     names, labels = [mode.name for mode in modes], [mode.labels for mode in modes]
     if has_class_axis(model):
         return _Array(model.coef_, ["class", *names], [model.classes_, *labels]), True
+    if getattr(model, "outcome_shape_", ()):
+        flat = model.coef_.reshape(-1, *model.module_.shape)
+        return _Array(flat, ["outcome", *names], [vars(model).get("outcome_names_"), *labels]), True
     return _Array(model.coef_, names, labels), False
 
 

@@ -30,7 +30,7 @@ def read_modes(model: Any, intervals: Any = None) -> list[Mode]:
         parts = [intervals.factors, intervals.lower, intervals.upper, intervals.frequency]
         if [len(factor) for factor in intervals.factors] != [len(factor) for factor in model.factors_]:
             raise ValueError("intervals belong to another model: their shapes differ from those of factors_.")
-    arrays = list(zip(*parts))[has_class_axis(model) :]
+    arrays = list(zip(*parts))[has_class_axis(model) or bool(getattr(model, "outcome_shape_", ())) :]
     first_axis = int(isinstance(model, SupervisedModel))  # whose X has the samples on axis 0
     names = model.mode_names_ or [f"mode {first_axis + mode}" for mode in range(len(arrays))]
     labels = model.mode_labels_ or [None] * len(arrays)

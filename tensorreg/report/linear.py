@@ -66,13 +66,13 @@ class LinearReport:
         return None
 
     def maps(self) -> Iterator[Block]:
-        model, space = self.model, self.space
+        model, space, spread = self.model, self.space, self.seen.spread
         if not model.coef_.any():
             yield Text("The model has no component: every weight is zero at the chosen penalty.")
             return
         values = {"coefficients": model.coef_ * self.seen.spread, "pattern": self.seen.pattern()[1]}
         entries, captions = self.reading.entries, dict(_MAPS)
-        marked = entries is not None and entries.pvalues.shape == model.coef_.shape and not self.suffix
+        marked = entries is not None and not self.suffix
         if marked and (entries.pvalues <= 0.05).any():
             values["entries"] = np.where(entries.pvalues <= 0.05, values["pattern"], 0)
             captions["entries"] = (
@@ -87,7 +87,9 @@ class LinearReport:
                 figure = scan_map(space.to_image(array, per_block=False), under, space.affine)
                 how = "Cuts through the strongest voxel;"
             else:
-                figure = plot.coefficient_map(model, values=array)
+                figure = plot.coefficient_map(
+                    model, values=array.reshape(-1, *spread.shape) if array.ndim > spread.ndim else array
+                )
                 how = "The strongest slices are shown. " * (array.ndim > 2) + "White is zero;"
             heading, caption = captions[name]
             pictures.append(Picture.of(name + self.suffix, figure, f"{caption} {how} {self.signs}", heading))
@@ -97,6 +99,8 @@ class LinearReport:
             "model predicts; the pattern says where the data carry the signal.",
             "note",
         )
+        if entries is not None and not self.suffix:
+            yield from _tested(entries)
         if model.coef_.ndim == len(self.modes):
             yield from self._leaders(
                 values["pattern"], values["coefficients"], entries.pvalues if marked else None
@@ -160,6 +164,7 @@ class LinearReport:
             np.zeros(len(weights), int) if classes is None else np.unique(classes, return_inverse=True)[1]
         )
         shares = variance_shares(scores * weights[:, None], owners, to_numpy(self.seen.weights))
+        shares = model.importances_ if getattr(model, "outcome_shape_", ()) else shares
         order = np.argsort(-shares, kind="stable").tolist()
         shown = order[: int(np.clip((shares >= _SLIGHT_COMPONENT * shares.max()).sum(), 1, _MOST_COMPONENTS))]
         modes, kept = self._per_deviation(), self._distinct_modes()
@@ -241,3 +246,22 @@ class LinearReport:
         coef, intercept = self.model.coef_, self.model.intercept_
         facts = {"Non-zero coefficients": f"{np.count_nonzero(coef):,} of {coef.size:,}"}
         return facts | ({} if np.ndim(intercept) else {"Intercept": number(intercept)})
+
+
+def _tested(entries: Any) -> Iterator[Block]:
+    table = entries.regions
+    pvalues, what = (entries.pvalues, "entries") if table is None else (table["pvalue"].to_numpy(), "regions")
+    yield Heading(f"Which {what} go with the target")
+    yield Text(
+        f"{(pvalues <= 0.05).sum():,} of {pvalues.size:,} {what} do, at a family-wise error of 0.05 from "
+        f"{entries.n_permutations:,} permutations. Each is tested on its own, given the covariates "
+        "and with no "
+        "model. A weight says instead what an entry adds beside all the others, so the two can differ."
+    )
+    if table is not None:
+        best = table.sort_values("statistic", key=np.abs, ascending=False).head(MOST_LISTED)
+        rows = [
+            [own["region"], signed(own["statistic"]), f"{own['pvalue']:.3g}"]
+            for own in best.to_dict("records")
+        ]
+        yield Table(["region", "statistic", "family-wise p"], rows, compact=True)

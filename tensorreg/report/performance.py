@@ -8,7 +8,7 @@ import pandas as pd
 
 from tensorreg import plot
 from tensorreg.report.page import Block, Cell, Heading, Picture, Row, Section, Stack, Table, Text
-from tensorreg.targets.scores import SCORES
+from tensorreg.targets.scores import SCORES, r2
 
 if TYPE_CHECKING:
     from tensorreg.evaluation.result import Evaluation
@@ -106,6 +106,51 @@ def _classes(found: "Evaluation", table: pd.DataFrame, called: str) -> Iterator[
     )
 
 
+def _ordered(found: "Evaluation", table: pd.DataFrame, called: str) -> Iterator[Block]:
+    target: Any = found.study.target
+    y, middle = table["observed"].to_numpy(), len(target.classes) // 2
+    above, claimed = (
+        np.isin(y, target.classes[middle:]),
+        target.stacked(table, "probability")[:, middle:].sum(1),
+    )
+    caption = f"Calibration of the chance of {target.classes[middle]} or more, with 95% intervals."
+    strips = plot.scores_by_class(y, table["score"], target.classes)
+    pictures = [Picture.of("predictions", strips, f"{called} scores by grade, with medians.")]
+    yield Row([*pictures, Picture.of("calibration", plot.calibration_curve(above, claimed), caption)])
+    yield _confusion(y, table["prediction"].to_numpy(), target.classes, None)
+
+
+def _survival(found: "Evaluation", table: pd.DataFrame, called: str) -> Iterator[Block]:
+    time, event, horizon = table["observed"], table["event"], getattr(found.study.target, "horizon", 0)
+    caption = f"Kaplan–Meier curves of the thirds by {called.lower()} risk."
+    pictures = [Picture.of("predictions", plot.survival_curves(time, event, table["prediction"]), caption)]
+    if "survival" in table:
+        figure = plot.survival_calibration(time, event, table["survival"], horizon)
+        caption = f"Calibration of the chance of no event by {horizon:.4g}, the median time of an event."
+        pictures.append(Picture.of("calibration", figure, caption))
+    yield Row(pictures)
+
+
+def _several(found: "Evaluation", table: pd.DataFrame, called: str) -> Iterator[Block]:
+    target: Any = found.study.target
+    observed, predicted = (
+        table[[f"observed_{name}" for name in target.names]].to_numpy(),
+        target.output(table),
+    )
+    known, scale = np.isfinite(observed), (np.nanmean(observed, 0), np.nanstd(observed, 0).clip(1e-300))
+    scores = r2(np.nan_to_num(observed.T), 1.0 * known.T, predicted.T)
+    shown = np.flatnonzero(known)[:: 1 + known.sum() // _MOST_POINTS]
+    figure = plot.predicted_vs_observed(
+        *(((each - scale[0]) / scale[1]).ravel()[shown] for each in (observed, predicted))
+    )
+    rows = [[target.names[at], f"{known[:, at].sum():,}", f"{scores[at]:z.3f}"] for at in np.argsort(-scores)]
+    rows = rows if len(rows) <= _MOST_CLASSES else [*rows[:6], ["…", "", ""], *rows[-5:]]
+    picture = Picture.of(
+        "predictions", figure, f"{called} predictions of all the outcomes, each standardised."
+    )
+    yield Row([Table(["outcome", "samples", "R²"], rows, compact=True), picture])
+
+
 def _confusion(y: np.ndarray, predicted: np.ndarray, classes: np.ndarray, positive: int | None) -> Block:
     counts = (y == classes[:, None]).astype(np.int64) @ (predicted == classes[:, None]).T
     wide, rows = len(classes) > _MOST_CLASSES, []
@@ -140,4 +185,7 @@ def _by_group(table: pd.DataFrame) -> list[Block]:
 DETAILS: dict[str, Callable[["Evaluation", pd.DataFrame, str], Iterator[Block]]] = {
     "numbers": _numbers,
     "classes": _classes,
+    "ordered": _ordered,
+    "survival": _survival,
+    "several": _several,
 }

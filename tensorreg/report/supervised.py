@@ -10,6 +10,7 @@ from tensorreg.estimator.labels import bare, read_mode_labels
 from tensorreg.estimator.supervised import SupervisedModel
 from tensorreg.inference.activation import Seen
 from tensorreg.report.common import answer_section, methods_section, mode_facts, run_section, warnings_section
+from tensorreg.report.ensemble import ensemble_sections
 from tensorreg.report.linear import LinearReport
 from tensorreg.report.methods import methods_paragraph, sample_size
 from tensorreg.report.page import Block, Facts, Page, Section, Text
@@ -44,8 +45,10 @@ def supervised_page(found: "Evaluation", reading: Reading) -> Page:
 
 def _model_sections(found: "Evaluation", reading: Reading, doubt: bool) -> list[Section | None]:
     model, X, given = found.last_step()
-    if not isinstance(model, SupervisedModel) or len(found.study.used) <= 1 + found.study.covariates.shape[1]:
+    if not isinstance(model, TensorEstimator) or len(found.study.used) <= 1 + found.study.covariates.shape[1]:
         return []
+    if not isinstance(model, SupervisedModel):
+        return list(ensemble_sections(found, reading, _signs(found, model)))
     linear = LinearReport(Seen.of(model, X, **given), reading, _signs(found, model))
     blocks: list[Block] = [Text("Given the answer above, what follows may be noise.")] * (
         doubt and bool(model.coef_.any())
@@ -57,6 +60,8 @@ def _model_sections(found: "Evaluation", reading: Reading, doubt: bool) -> list[
 
 
 def _signs(found: "Evaluation", model: Any) -> str:
+    if found.study.target.kind in ("survival", "ordered"):
+        return f"red goes with a higher {'grade' if hasattr(model, 'classes_') else 'hazard'}."
     if not hasattr(model, "classes_"):
         return f"red goes with a higher {found.target_name or 'target'}."
     return (

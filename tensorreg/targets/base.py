@@ -7,6 +7,7 @@ or of jackknife weights.
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any, ClassVar, Literal, Self
 
 import numpy as np
@@ -62,6 +63,15 @@ class Target(ABC):
         """A number or a label for each sample, for a test that takes no other kind."""
         return self.y
 
+    def for_fit(self, y: np.ndarray, index: Any = None) -> Any:
+        """Some of `y`, with whatever an array cannot say of it. `index` holds the ids that X has."""
+        return y
+
+    @property
+    def marks(self) -> np.ndarray | None:
+        """Numbers (n, k) that describe outcomes whose `values` only tell them apart."""
+        return None
+
     def take(self, rows: np.ndarray) -> Self:
         offset = None if self.offset is None else self.offset[rows]
         return replace(self, y=self.y[rows], weights=self.weights[rows], offset=offset)
@@ -110,8 +120,8 @@ class Target(ABC):
         """
 
     @abstractmethod
-    def residuals(self, output: np.ndarray) -> np.ndarray:
-        """What an output leaves unexplained of each sample, (n, k)."""
+    def residuals(self, output: np.ndarray, train: np.ndarray | None = None) -> np.ndarray:
+        """What an output leaves unexplained of each sample, (n, k), as the `train` rows alone show it."""
 
     @abstractmethod
     def flat(self, designs: list[np.ndarray], fixed: np.ndarray, train: np.ndarray) -> np.ndarray:
@@ -124,3 +134,27 @@ class Target(ABC):
     def obstacle(self, rows: np.ndarray) -> str | None:
         """What these samples have that is too little to train on, if so."""
         return "one value of the target" if len(np.unique(self.values[rows], axis=0)) < 2 else None
+
+
+@dataclass(frozen=True, eq=False)
+class Records(Target):
+    """Outcomes of several numbers each, which trade places whole. Their `values` number the distinct ones."""
+
+    @property
+    def trade(self) -> Trade:
+        return "counts"
+
+    @cached_property
+    def _distinct(self) -> tuple[np.ndarray, np.ndarray]:
+        rows = np.ascontiguousarray(self.y).view(np.uint8).reshape(len(self.y), -1)
+        _, first, codes = np.unique(
+            rows.view(f"V{rows.shape[1]}").ravel(), return_index=True, return_inverse=True
+        )
+        return first, codes
+
+    @property
+    def values(self) -> np.ndarray:
+        return self._distinct[1]
+
+    def decode(self, values: np.ndarray) -> np.ndarray:
+        return self.y[self._distinct[0]][values]

@@ -6,20 +6,59 @@ import numpy as np
 from sklearn.base import is_classifier
 
 from tensorreg.estimator.base import final_step
+from tensorreg.estimator.checks.grades import read_grades
 from tensorreg.estimator.inputs import Inputs, encode_labels, match_classes, read_covariates
+from tensorreg.estimator.matching import match_columns
 from tensorreg.estimator.names import as_text, listing
 from tensorreg.estimator.outputs import to_numpy
+from tensorreg.models.ridge.outcomes.components import is_several, outcome_labels, read_outcomes
+from tensorreg.models.survival.outcome import is_survival, read_survival
 from tensorreg.targets.base import Columns, Target
 from tensorreg.targets.classes import Classes
 from tensorreg.targets.counts import POWERS, Counts
 from tensorreg.targets.numbers import Numbers
+from tensorreg.targets.ordered import Ordered
+from tensorreg.targets.several import Several
+from tensorreg.targets.survival import Survival
 
 
-def target_for(estimator: Any, inputs: Inputs, positive: object = None, fitted: bool = False) -> Target:
-    """With the link, family and class weights of the estimator. A `fitted` one brings its own classes."""
+def outcome_kind(estimator: Any, y: Any) -> str:
+    """The `Target.kind` of a y that is more than a number or a label; else nothing."""
+    if kind := getattr(final_step(estimator), "_outcome", ""):
+        return kind
+    return (
+        "survival" if is_survival(y) else "several" if is_several(y) and not is_classifier(estimator) else ""
+    )
+
+
+def target_for(
+    estimator: Any, y: Any, inputs: Inputs, positive: object = None, fitted: bool = False
+) -> Target:
+    """With the link, family and class weights of the estimator. A `fitted` one brings its own classes.
+
+    `y` is as it was given. For survival and several outcomes, `inputs` has a stand-in for it.
+    """
     model, weights = final_step(estimator), to_numpy(inputs.weights)
     options = model.get_params(deep=False) if hasattr(model, "_title") else {}
     link, offset = options.get("link", "auto"), inputs.offset
+    special = outcome_kind(estimator, y)
+    if special and (offset is not None or positive is not None):
+        raise ValueError(f"A target of the kind {special!r} takes no offset and no positive class.")
+    if special == "survival":
+        records = read_survival(y)
+        if not records["event"].any():
+            raise ValueError("y has no event: every time is censored, so there is no hazard to learn.")
+        return Survival(records, weights, horizon=float(np.median(records["time"][records["event"]])))
+    if special == "several":
+        y = match_columns(y, getattr(model, "outcome_names_", None) if fitted else None, "y")
+        return Several(read_outcomes(y).reshape(np.shape(y)), weights, labels=outcome_labels(y))
+    if special == "ordered":
+        grades = model.classes_ if fitted else read_grades(y)
+        if strangers := set(inputs.y.tolist()) - set(grades.tolist()):
+            raise ValueError(
+                f"y has {listing(strangers)}, which is none of the model's grades {listing(grades)}."
+            )
+        return Ordered(inputs.y, weights, class_weight=model.class_weight, classes=grades)
     if not is_classifier(estimator):
         if positive is not None:
             raise ValueError("positive names a class, and this model predicts numbers.")
@@ -56,10 +95,9 @@ def _place_of(positive: object, classes: np.ndarray) -> int:
 
 def predicted_columns(model: Any, X: Any) -> Columns:
     """What a fitted model predicts for samples whose outcomes are not known."""
-    nothing = np.empty(0)
-    target = (
-        Classes(nothing, nothing, classes=model.classes_)
-        if is_classifier(model)
-        else Numbers(nothing, nothing)
-    )
-    return target.columns(model, X)
+    none, last = np.empty(0), final_step(getattr(model, "model", model))
+    if is_classifier(model):
+        return (Ordered if last._outcome else Classes)(none, none, classes=model.classes_).columns(model, X)
+    if shape := getattr(last, "outcome_shape_", ()):
+        return Several(np.empty((0, *shape)), none, labels=last.outcome_names_).columns(model, X)
+    return Numbers(none, none).columns(model, X)

@@ -165,7 +165,7 @@ class Classes(Target):
         eta = fit_glm(family, design, members, weights, self._shift, train)
         return (family.mean(eta).logit(1e-15) if self.is_binary else eta.log_softmax(1)).mT.numpy()
 
-    def residuals(self, output: np.ndarray) -> np.ndarray:
+    def residuals(self, output: np.ndarray, train: np.ndarray | None = None) -> np.ndarray:
         if self.is_binary:
             return self.values[:, None] - expit(output)
         return (self.values[:, None] == np.arange(len(self.classes))) - np.exp(output)

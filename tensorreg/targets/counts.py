@@ -37,5 +37,5 @@ class Counts(Numbers):
 
         return 1 - ratio(deviance(outputs[..., 0]), deviance(level))
 
-    def residuals(self, output: np.ndarray) -> np.ndarray:
+    def residuals(self, output: np.ndarray, train: np.ndarray | None = None) -> np.ndarray:
         return (self.y[:, None] - output) / np.fmax(output, 1e-3 * self.y.mean()) ** (POWERS[self.family] / 2)

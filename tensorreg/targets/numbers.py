@@ -79,7 +79,7 @@ class Numbers(Target):
         eta = fit_glm(self._family, design, values[:, None], weights, self._shift[None], train)
         return self._family.mean(eta).mT.numpy()
 
-    def residuals(self, output: np.ndarray) -> np.ndarray:
+    def residuals(self, output: np.ndarray, train: np.ndarray | None = None) -> np.ndarray:
         return self.y[:, None] - output
 
     def flat(self, designs: list[np.ndarray], fixed: np.ndarray, train: np.ndarray) -> np.ndarray:

@@ -17,6 +17,9 @@ _ARGUMENTS = {
     "TensorRidgeClassifier": {},
     "AutoTensorRegressor": {"cv": 3},
     "AutoTensorClassifier": {"cv": 3},
+    "TensorEnsembleRegressor": {"cv": 3, "views": ["radial", "ranks"]},
+    "TensorEnsembleClassifier": {"cv": 3},
+    "AutoTensorSurvival": {"cv": 3},
     "SparseCP": {"rank": 2, "alpha": 0.01},
     "SparseCPCV": {"max_rank": 2, "alphas": [0.01, 0.1]},
 }
@@ -37,6 +40,8 @@ def fit(name, dtype=np.float64, **arguments):
         return model.fit(X.astype(dtype))
     if name == "TensorGLM":
         y = np.round(np.exp(signal))
+    elif name == "AutoTensorSurvival":
+        y = np.rec.fromarrays([np.arange(len(X)) % 4 > 0, np.exp(-signal)], names="event,time")
     elif name in ("TensorLogisticRegression", "MultiwayDWDCV", "TensorRidgeClassifier"):
         y = np.array(["low", "mid", "high"])[np.digitize(signal, np.quantile(signal, [1 / 3, 2 / 3]))]
     else:

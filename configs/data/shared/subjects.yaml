@@ -5,7 +5,12 @@ y: null
 y_key: null
 # Columns of that table. Rows are matched to the samples by id.
 id: null
+# One column, or several numeric ones such as [a,b].
 target: null
+# For a time to an event: the column that is 1 where it happened, and 0 where the time is censored.
+event: null
+# For task.kind=ordinal: the target's grades from the lowest up, if they are text.
+grades: []
 covariates: []
 # Columns whose cells are categories as they are written, even if they are numbers.
 categorical: []

@@ -143,8 +143,17 @@ def check_target(y: np.ndarray, naming: Naming, used: np.ndarray) -> None:
 
 def has_wild_values(y: np.ndarray) -> bool:
     """Whether `check_target` would warn."""
+    return not np.array_equal(without_wild_values(y), y, equal_nan=True)
+
+
+def without_wild_values(y: np.ndarray) -> np.ndarray:
+    """`y`, with the values that `check_target` would warn of clipped to the range of the others."""
     table = y.reshape(len(y), -1).astype(np.float64)
-    return len(y) >= _FEWEST and bool(_wild(_excess(table, _bands(table)), None).size)
+    wild = _wild(_excess(table, _bands(table)), None) if len(y) >= _FEWEST else []
+    if not 0 < len(wild) < len(y):
+        return y
+    others = np.delete(y, wild, 0)
+    return y.clip(others.min(0), others.max(0))
 
 
 def _check_columns(

@@ -1,7 +1,7 @@
 """Fitting any estimator to some rows of a study: ours, scikit-learn's, and pipelines and searches of both."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from functools import wraps
 from math import prod
 from typing import Any
@@ -16,27 +16,15 @@ from sklearn.utils import Tags, get_tags
 from sklearn.utils.metadata_routing import get_routing_for_object
 from sklearn.utils.validation import has_fit_parameter
 
-from tensorreg.estimator.base import TensorEstimator, final_step
-from tensorreg.estimator.labels import bare, is_labelled, take
+from tensorreg.estimator.base import TensorEstimator, covariate_count, final_step
+from tensorreg.estimator.labels import bare
 from tensorreg.estimator.outputs import to_numpy
-from tensorreg.samples import Samples
 
 Columns = dict[str, Any]  # those of covariates, offset, groups and sample_weight that were given
 
 _PREDICTORS = ("covariates", "offset")
-_METHODS = ("predict", "predict_proba", "predict_log_proba", "decision_function", "score")
+_METHODS = ("predict", "predict_proba", "predict_log_proba", "decision_function", "predict_survival", "score")
 _SEARCHES = GridSearchCV | RandomizedSearchCV
-
-
-def take_samples(X: Any, rows: np.ndarray) -> Any:
-    """These rows of X, with the names and labels of its modes."""
-    if isinstance(X, Mapping):
-        return {name: take_samples(each, rows) for name, each in X.items()}
-    if bare(X) is not X:
-        return replace(X, values=take_samples(bare(X), rows), labels=[None, *X.labels[1:]])
-    if is_labelled(X):
-        return take(X, rows, 0)
-    return X.select(rows) if isinstance(X, Samples) else X[rows]
 
 
 def is_ours(estimator: Any) -> bool:
@@ -155,7 +143,7 @@ def as_fitted(model: Any, X: Any, columns: Columns) -> HeldOutModel:
     if isinstance(last, Flattened):
         takes = last.known is not None
     else:
-        takes = is_ours(model) and bool(np.size(getattr(last, "covariate_coef_", 0)))
+        takes = is_ours(model) and bool(covariate_count(last))
     shape = () if isinstance(X, Mapping) else np.shape(bare(X))
     if len(shape) > 2 and not is_ours(model) and getattr(model, "n_features_in_", 0) == prod(shape[1:]):
         model = model if isinstance(last, Flattened) else Flattened(model)

@@ -43,6 +43,7 @@ class Exchange:
     cells: np.ndarray  # (n,): no response leaves its cell
     levels: str  # one of EXCHANGES
     seed: int
+    marks: np.ndarray | None = None  # (n, k): what stands for a response that `y` only numbers
 
     @classmethod
     def of(cls, study: Study, levels: str, seed: int) -> Self:
@@ -52,7 +53,7 @@ class Exchange:
             linear = target.regress(whiten(known), target.values[None], target.weights[None], rows)[0]
             known = np.hstack([known, smooth_terms(known, target.residuals(linear), rows, _CURVE_COST)])
         known = known if target.offset is None else np.column_stack([known, target.offset])
-        return cls(target.values, target.trade, known, study.units, 0 * rows, levels, seed)
+        return cls(target.values, target.trade, known, study.units, 0 * rows, levels, seed, target.marks)
 
     @cached_property
     def sizes(self) -> np.ndarray:
@@ -107,6 +108,7 @@ class Exchange:
             return shuffle, shuffle
         several = self.kind == "classes" and self.y.max() > 1
         values = np.eye(self.y.max() + 1)[self.y] if several else self.y[:, None].astype(float)
+        values = values if self.marks is None else self.marks
 
         def conditional(covariates: np.ndarray, values: np.ndarray, strata: np.ndarray) -> Shuffle:
             affinity = learn_affinity(covariates, values, strata, self.seed)

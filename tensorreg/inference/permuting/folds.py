@@ -69,7 +69,7 @@ def split_by(splitter: Any, study: Study, seed: int, y: np.ndarray) -> list[Spli
     target = study.target.y.copy()
     target[rows] = study.target.decode(y)
     if target.dtype.names:  # a splitter can stratify by events, but not by records
-        target = study.target.strata
+        target = target["event"]
     position = np.full(len(target), -1)
     position[rows] = np.arange(len(rows))
     parts = (

@@ -10,9 +10,8 @@ import torch
 from scipy.special import log_softmax
 from sklearn.linear_model import LinearRegression, LogisticRegression, PoissonRegressor
 
-from tensorreg.estimator.labels import bare
+from tensorreg.estimator.labels import bare, take_samples
 from tensorreg.inference.covariates import whiten, with_average_levels
-from tensorreg.inference.permuting.any_estimator import take_samples
 from tensorreg.inference.permuting.metrics import BY_LABEL, metrics_of
 from tensorreg.inference.study import Study
 from tensorreg.runtime.progress import track

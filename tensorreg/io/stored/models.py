@@ -13,7 +13,6 @@ from safetensors import SafetensorError, safe_open
 from sklearn.utils.validation import check_is_fitted
 
 import tensorreg
-from tensorreg.estimator.base import TensorEstimator
 from tensorreg.io.files import FilePath, existing_file, reading
 from tensorreg.io.stored.values import ESTIMATORS, Decoder, Encoder, listed_name
 from tensorreg.runtime.atomic import atomic_path
@@ -62,8 +61,9 @@ def load(path: FilePath, device: str | torch.device | None = None) -> Any:
         decoder = Decoder(arrays)
         model = decoder.estimator(json.loads(header["model"]))
         check_is_fitted(model)
-    for each in filter(TensorEstimator.__sklearn_is_fitted__, decoder.estimators):
-        each.module_.to(target, torch.float32 if target.type == "mps" else None)  # Apple GPUs have no float64
+    for each in (each for each in decoder.estimators if hasattr(each, "device")):
+        if hasattr(each, "module_"):  # Apple GPUs have no float64
+            each.module_.to(target, torch.float32 if target.type == "mps" else None)
         if device is not None or not _is_available(each.device):
             each.device = None if device is None else str(device)
     return model

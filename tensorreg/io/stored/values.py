@@ -19,7 +19,9 @@ from tensorreg.runtime.fingerprint import ArrayLike
 ESTIMATORS = {
     name: f"tensorreg:{name}" for name in tensorreg.__all__ if name[0].isupper() and name != "Evaluation"
 }
+ESTIMATORS |= {name: f"tensorreg.views:{name}" for name in tensorreg.views.__all__}
 _RECORDS = {
+    "Mixture": "tensorreg.models.ensemble.blend:Mixture",
     "Imputer": "tensorreg.estimator.imputer:Imputer",
     "Ranges": "tensorreg.estimator.checks.ranges:Ranges",
     "SURFPath": "tensorreg.models.surf.path:SURFPath",

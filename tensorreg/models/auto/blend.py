@@ -57,7 +57,7 @@ class Judge:
     def losses(self, eta: Tensor) -> Tensor:
         """Each sample's weighted loss, (B, n), for `eta` (B, outputs, n)."""
         if not self.classifies:
-            return (eta - self.targets)[:, 0].square() * self.weights
+            return (eta - self.targets).square().sum(1) * self.weights
         chances = (self._logits(eta).softmax(1) * self.targets).sum(1)
         # The floor stops one confident mistake from deciding.
         return -(chances + 1 / (len(self.targets) * self.weights.sum())).log() * self.weights
@@ -67,7 +67,7 @@ class Judge:
         total, count = self.losses(eta).sum(1), self.weights.sum()
         if self.classifies:
             return -total
-        squares = (typical - self.targets)[0].square() + TINY
+        squares = (typical - self.targets).square().sum(0) + TINY
         kurtosis = (squares / (squares @ self.weights)).square() @ self.weights * count
         return -count / (kurtosis - 1).clamp_min(2) * (total + TINY).log()
 

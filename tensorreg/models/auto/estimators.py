@@ -3,19 +3,22 @@
 import warnings
 from collections.abc import Collection
 from dataclasses import KW_ONLY, dataclass
+from importlib import import_module
 from typing import Any, cast
 
 import torch
 from sklearn.exceptions import ConvergenceWarning
+from torch import Tensor
 
 from tensorreg.estimator.arguments import check_option, check_seed
-from tensorreg.estimator.intervals import IntervalMixin
-from tensorreg.estimator.supervised import SupervisedModel, SupervisedRegressor
+from tensorreg.estimator.supervised import SupervisedModel
 from tensorreg.models.auto.blend import Judge, blend, is_diffuse, shared_counts
 from tensorreg.models.auto.parts import Folds, linear_terms, ridge_parts, sparse_part
 from tensorreg.models.glm.tuning import TensorGLMCV, TensorLogisticRegressionCV
 from tensorreg.models.ridge.base import DenseClassifier, DenseModel, Part, Training
+from tensorreg.models.ridge.estimators import TensorRidge
 from tensorreg.models.ridge.iterative import exact_limit
+from tensorreg.models.ridge.outcomes.regressor import DenseRegressor
 from tensorreg.models.ridge.summary import Factors
 from tensorreg.nn.glm import GLM
 
@@ -29,10 +32,16 @@ class BaseAuto(DenseModel):
     candidates: Any
     cv: Any
 
+    def _for_survival(self) -> SupervisedModel:
+        kind = import_module("tensorreg").AutoTensorSurvival  # which builds on this module
+        return self._twin(kind)
+
     def _for_numbers(self) -> "BaseAuto":
         return self._twin(AutoTensorRegressor)
 
     def _sparse_stand_in(self) -> SupervisedModel | None:
+        if self._outcome or getattr(self, "outcome_shape_", ()):
+            return None
         part = self.estimators_.get("sparse") if self.__sklearn_is_fitted__() else None
         kind = TensorLogisticRegressionCV if isinstance(self, DenseClassifier) else TensorGLMCV
         return self._twin(kind, l1_ratio=1.0) if part is None else part._sparse_stand_in()
@@ -73,6 +82,24 @@ class BaseAuto(DenseModel):
             warnings.warn(message, ConvergenceWarning, stacklevel=3)
         return held_out
 
+    def _fit_outcomes(self, training: Training, scores: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """The blend of the two ridges. The sparse model takes one outcome, and has no part."""
+        names = [name for name in self._names() if name != "sparse"]
+        if not names:
+            raise ValueError("The sparse candidate takes one outcome. Fit a model for each, or add 'ridge'.")
+        ridges = [self._twin(TensorRidge, relevance=name == "focused") for name in names]
+        coefs, etas, counts = zip(*(ridge._fit_outcomes(training, scores) for ridge in ridges))
+        weights = training.design.weights * (counts[0] > 0)
+        judge = Judge(scores, weights * (counts[0].sum() / weights.sum()), False, self.fit_intercept)
+        shares = blend(judge, {name: Part(*own) for name, *own in zip(names, ridges, etas, counts)})
+        self.blend_, self.estimators_ = {name: shares.get(name, 0.0) for name in self._names()}, {}
+        self.priors_, self.converged_ = ridges[0].priors_, all(ridge.converged_ for ridge in ridges)
+        coef, eta = (
+            torch.stack([shares[name] * own for name, own in zip(names, each)]).sum(0)
+            for each in (coefs, etas)
+        )
+        return coef, eta, counts[0]
+
     def _own_summary(self, training: Training, used: dict[str, Part]) -> list[Factors] | None:
         """The sparse model's components, with their zeros, if it stands alone and they are few enough."""
         if list(used) != ["sparse"] or training.design.symmetric_modes:
@@ -100,14 +127,16 @@ class BaseAuto(DenseModel):
             warnings.warn(f"{message} It is left out.", stacklevel=4)
         elif "sparse" in names and not dropped:
             parts["sparse"] = sparse_part(training, shared, folds)
-        if isinstance(self, DenseClassifier):  # `training` has them in its weights, but a refit needs them
+        if (
+            isinstance(self, DenseClassifier) and not self.ordinal
+        ):  # `training` has them in its weights, but a refit needs them
             for part in parts.values():
                 part.estimator.class_weight = self.class_weight
         return parts
 
 
 @dataclass(eq=False, repr=False)
-class AutoTensorRegressor(IntervalMixin, BaseAuto, SupervisedRegressor):
+class AutoTensorRegressor(BaseAuto, DenseRegressor):
     """A blend of `TensorRidge` and the sparse low-rank GLM, weighed by their held-out errors.
 
     The result is one linear model. `blend_` has each candidate's share, and `estimators_` those that were
@@ -150,3 +179,4 @@ class AutoTensorClassifier(BaseAuto, DenseClassifier):
     random_state: Any = None
     verbose: bool | int = False
     missing: str = "impute"
+    ordinal: bool = False

@@ -6,18 +6,23 @@ from typing import Any, ClassVar, Self
 import numpy as np
 import torch
 from torch import Tensor
+from torch.nn.functional import logsigmoid
 
 from tensorreg.estimator.arguments import check_flags, check_integer
+from tensorreg.estimator.checks.grades import grade_codes, read_grades
 from tensorreg.estimator.inputs import Inputs, apply_class_weight, encode_labels
 from tensorreg.estimator.intervals import IntervalMixin
-from tensorreg.estimator.outputs import like_input
+from tensorreg.estimator.outputs import like_input, to_numpy
 from tensorreg.estimator.supervised import SupervisedClassifier, SupervisedModel
-from tensorreg.models.ridge.copies import distinct
+from tensorreg.models.ridge.copies import distinct, originals
 from tensorreg.models.ridge.design import Design
 from tensorreg.models.ridge.summary import Factors, fidelity, summarise
 from tensorreg.nn.ridge import Ridge
+from tensorreg.objectives.ordinal import fit_odds, normal_scores
 from tensorreg.runtime import checkpoint
 from tensorreg.runtime.transfer import fetch, send_like
+
+_LEAST_SPREAD = 0.02  # of the log odds, so that scores without evidence still rank the samples
 
 
 @dataclass(frozen=True)
@@ -44,6 +49,28 @@ class Part:
     estimator: Any
     held_out: Tensor  # (outputs, n)
     counts: Tensor  # (n,): the independent observations behind each of those; 0 where there is none
+
+
+@dataclass(frozen=True)
+class Rescaling:
+    """From a least-squares fit to the scale of another likelihood."""
+
+    gain: float  # on the coefficient
+    fixed: np.ndarray  # (1, 1 + covariates), in place of the fit's
+
+
+def held_out_score(training: Training, fixed: Tensor, held_out: Part) -> tuple[np.ndarray, np.ndarray]:
+    """For each given sample, the held-out ⟨coef, X⟩ of a fit with these `fixed` terms, and whether it has
+    one.
+    """
+    eta, counts, table, terms = fetch(
+        held_out.held_out[0], held_out.counts, training.inputs.covariates, fixed[0]
+    )
+    first = originals(training.given)
+    places = np.searchsorted(training.rows, first).clip(max=len(eta) - 1)
+    return (eta - terms[0] - table @ terms[1:])[places], (training.rows[places] == first) & (
+        counts[places] > 0
+    )
 
 
 class DenseModel(SupervisedModel):
@@ -85,6 +112,10 @@ class DenseModel(SupervisedModel):
         inputs.numeric_y()  # only for its errors: float64 keeps a small spread about a large mean
         return replace(inputs, y=inputs.y.astype(np.float64)), None
 
+    def _rescaling(self, training: Training, fixed: Tensor, held_out: Part) -> Rescaling | None:
+        """Of a model whose outcome is not a number, but is fitted as one."""
+        return None
+
     def _keep_dense(
         self,
         training: Training,
@@ -96,6 +127,9 @@ class DenseModel(SupervisedModel):
         """Keep what `Ridge.from_coef` takes, and summarise them unless that is done."""
         if not (coef.isfinite().all() & fixed.isfinite().all()):
             raise ValueError(f"The data overflow {coef.dtype}. Rescale them, or pass float64.")
+        if rescaling := self._rescaling(training, fixed, held_out):
+            coef, fixed = rescaling.gain * coef, send_like(rescaling.fixed, fixed)
+            summaries = summaries and [[rescaling.gain * first, *rest] for first, *rest in summaries]
         summaries = summaries or summarise(training.design, coef, self.summary_rank)
         self._keep(Ridge.from_coef(coef, fixed), training.inputs, summaries)
         if isinstance(self, IntervalMixin):
@@ -113,15 +147,64 @@ class DenseClassifier(DenseModel, SupervisedClassifier):
     __metadata_request__predict_log_proba: ClassVar = {"covariates": True}
 
     class_weight: Any
+    ordinal: bool = False
+    thresholds_: np.ndarray | None = None
+
+    @property
+    def _outcome(self) -> str:  # type: ignore[override]
+        return "ordered" if self.ordinal else ""
+
+    def fit(
+        self, X: Any, y: Any, covariates: Any = None, sample_weight: Any = None, groups: Any = None
+    ) -> Self:
+        """Fit to X of shape (n, p₁, …, p_D). Covariates are unpenalised, and a group is held out whole."""
+        check_flags(self, "ordinal")
+        if not self.ordinal:
+            super().fit(X, y, covariates, sample_weight, groups)
+            vars(self).pop("thresholds_", None)
+            return self
+        self._grades = read_grades(y)
+        try:
+            return super().fit(X, y, covariates, sample_weight, groups)
+        finally:
+            vars(self).pop("_codes", None)
+            del self._grades
 
     def _weighted(self, inputs: Inputs) -> tuple[Inputs, np.ndarray | None]:
         classes, codes = encode_labels(inputs)
         weights = apply_class_weight(inputs.weights[None], self.class_weight, classes, codes)[0]
-        return replace(inputs, weights=weights), classes
+        if not self.ordinal:
+            return replace(inputs, weights=weights), classes
+        self._codes = grade_codes(inputs.y, self._grades)
+        scores = normal_scores(self._codes, to_numpy(weights).astype(np.float64))
+        return replace(inputs, y=scores[self._codes], weights=weights), None
+
+    def _rescaling(self, training: Training, fixed: Tensor, held_out: Part) -> Rescaling | None:
+        if not self.ordinal:
+            return None
+        (score, known), count = held_out_score(training, fixed, held_out), len(self._grades)
+        table, weights = (
+            each.astype(np.float64) for each in fetch(training.given.covariates.T, training.given.weights)
+        )
+        slopes, self.thresholds_ = fit_odds(np.vstack([score, table]), self._codes, weights * known, count)
+        if slopes[0] < (least := _LEAST_SPREAD / (score.std() or 1)):
+            slopes, thresholds = fit_odds(table, self._codes, weights, count)
+            slopes, self.thresholds_ = np.r_[least, slopes], thresholds + least * score.mean()
+        self.classes_ = self._grades
+        return Rescaling(float(slopes[0]), np.r_[0, slopes[1:]][None])
+
+    def _labels(self, eta: Tensor, X: Any) -> Any:
+        return super()._labels(eta if self.thresholds_ is None else self._log_shares(eta), X)
+
+    def _log_shares(self, eta: Tensor) -> Tensor:
+        if self.thresholds_ is None:
+            return (eta if eta.ndim == 2 else torch.stack([torch.zeros_like(eta), eta], 1)).log_softmax(1)
+        edges = send_like(np.r_[-np.inf, self.thresholds_, np.inf], eta)
+        low, high = edges[:-1] - eta[:, None], edges[1:] - eta[:, None]
+        return logsigmoid(high) + logsigmoid(-low) + (-(-edges.diff()).expm1()).log()
 
     def _log_proba(self, X: Any, covariates: Any) -> Tensor:
-        eta = self._linear_predictor(X, covariates)
-        return (eta if eta.ndim == 2 else torch.stack([torch.zeros_like(eta), eta], 1)).log_softmax(1)
+        return self._log_shares(self._linear_predictor(X, covariates))
 
     def predict_proba(self, X: Any, covariates: Any = None) -> Any:
         """The probability of each of `classes_`, (n, classes), calibrated on held-out training samples."""

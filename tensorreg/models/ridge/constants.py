@@ -13,8 +13,7 @@ NO_WORSE = 1.0  # how far a prior may fall short of independence for a stronger 
 TEMPERATURE = 2.0  # a candidate's share is proportional to exp(score / this)
 REACH = 6.0  # and falls to zero this far below the best score
 PLAIN_SHARE = 0.3  # that of the unstructured ridge, if its error is as low as the best candidate's
-# The marginal likelihood is steadier than leave-one-out, but takes y for Gaussian, which classes are not.
-EVIDENCE_FOR_NUMBERS, EVIDENCE_FOR_CLASSES = 0.6, 0.25
+EVIDENCE = 0.6  # the marginal likelihood's part in a score. It is steadier than the held-out error, the rest.
 STATIONARY = 0.05  # the log likelihood per index that eigenvectors must gain over cosines to be worth a pass
 ORDERED, SHORTEST_ORDERED = 0.5, 16  # neighbours that correlate so much, in so long a mode, need only cosines
 
@@ -34,3 +33,10 @@ FAVOUR = 6.0  # the log prior odds of the ridge alone against none of it: a few 
 SPARSE_LEAD, BLEND_LEAD = 1.0, 2.0
 # A signal is diffuse if the ridge explains much of y, relevance adds little, and rank 3 misses much of it.
 EXPLAINED, FOCUSED_LEAD, LOW_FIDELITY = 0.45, 0.5, 0.75
+
+# The ensemble's blend
+LINEAR_FAVOUR = 2.0  # the log prior odds of the linear model alone against none of it
+VIEWS_LEAD = 0.5  # in standard errors: what the blend must lead the linear model by, or that stands alone
+
+# Several outcomes
+OUTCOME_SPREAD = 4.0  # the prior's standard deviation of a component's log penalty about the shared one

@@ -16,8 +16,8 @@ from tensorreg.block.setup import FixedEffects
 from tensorreg.estimator.inputs import Inputs
 from tensorreg.estimator.outputs import to_numpy
 from tensorreg.models.ridge import constants
-from tensorreg.models.ridge.bases import LONGEST_DENSE, Basis, band_counts
-from tensorreg.models.ridge.kernels import Cells, Prior, kernel_of
+from tensorreg.models.ridge.bands.bases import LONGEST_DENSE, Basis, band_counts
+from tensorreg.models.ridge.bands.kernels import Cells, Prior, kernel_of
 from tensorreg.models.ridge.priors import ModePrior, mode_steps
 from tensorreg.runtime.memory import batches, budget
 from tensorreg.runtime.transfer import fetch, send, send_like

@@ -2,6 +2,7 @@
 
 import warnings
 from dataclasses import KW_ONLY, dataclass
+from importlib import import_module
 from typing import Any
 
 import numpy as np
@@ -11,14 +12,14 @@ from sklearn.exceptions import ConvergenceWarning
 from torch import Tensor
 
 from tensorreg.estimator.arguments import check_flags, check_number, check_option, check_seed
-from tensorreg.estimator.intervals import IntervalMixin
 from tensorreg.estimator.outputs import to_numpy
-from tensorreg.estimator.supervised import SupervisedRegressor
-from tensorreg.models.ridge import constants
+from tensorreg.estimator.supervised import SupervisedModel
 from tensorreg.models.ridge.base import DenseClassifier, DenseModel, Part, Training
 from tensorreg.models.ridge.calibration import calibrate
 from tensorreg.models.ridge.copies import design_effect, first_copies
 from tensorreg.models.ridge.iterative import exact_limit, fit_iteratively
+from tensorreg.models.ridge.outcomes.components import LEADING, fit_components
+from tensorreg.models.ridge.outcomes.regressor import DenseRegressor
 from tensorreg.models.ridge.priors import read_priors
 from tensorreg.models.ridge.relevance import refit_focused
 from tensorreg.models.ridge.search import RidgeFit, Search, Space
@@ -47,6 +48,10 @@ class BaseRidge(DenseModel):
     relevance: bool
     class_weight: Any = None
 
+    def _for_survival(self) -> SupervisedModel:
+        kind = import_module("tensorreg").AutoTensorSurvival  # which builds on this module
+        return self._twin(kind, candidates=["ridge"])
+
     def _for_numbers(self) -> "BaseRidge":
         return self._twin(TensorRidge)
 
@@ -65,6 +70,30 @@ class BaseRidge(DenseModel):
         fit, space = models.fit, models.space
         held_out = Part(self, models.held_out[0], fit.counts)
         self._keep_dense(training, models.coef[0], models.fixed[0], held_out)
+        self._keep_search(fit, space)
+        return models
+
+    def _fit_outcomes(self, training: Training, scores: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        design, inputs, space, seed = (
+            training.design,
+            training.inputs,
+            self._space(training),
+            check_seed(self.random_state),
+        )
+        if inputs.samples.n > exact_limit(inputs.samples.sample_size, space.is_one_prior):
+            fit = fit_iteratively(design, space, scores[None], inputs, False, seed, self.verbose)
+        else:
+            search = Search(
+                LeaveOut(design, inputs.groups, training.observations), space, scores[None, :LEADING]
+            )
+            fit = fit_components(search, found := search.run(self.verbose), scores)
+            if space.relevance:  # which the leading components decide, and get
+                own = refit_focused(search, found, inputs.groups, seed)
+                fit.coef[:, :LEADING], fit.held_out[:, :LEADING] = own.coef, own.held_out
+        self._keep_search(fit, space)
+        return fit.coef[0], fit.held_out[0], fit.counts
+
+    def _keep_search(self, fit: RidgeFit, space: Space) -> None:
         rows: list[Row] = [
             {
                 "priors": "; ".join(prior.words for prior in space.priors(trial.choice)),
@@ -82,7 +111,15 @@ class BaseRidge(DenseModel):
         if not fit.converged:
             message = f"{type(self).__name__} did not converge. Raise alpha, or pass X as float64."
             warnings.warn(message, ConvergenceWarning, stacklevel=3)
-        return models
+
+    def _space(self, training: Training) -> Space:
+        tried = (0,) if training.design.evenly_spread else (0, 1)
+        return Space(
+            tried if isinstance(self.standardize, str) else (int(self.standardize),),
+            read_priors(self.priors, training.inputs),
+            None if isinstance(self.alpha, str) else float(self.alpha),
+            bool(self.relevance),
+        )
 
     def _solve(
         self, training: Training, responses: np.ndarray, searched: RidgeFit | None = None
@@ -92,14 +129,7 @@ class BaseRidge(DenseModel):
         `searched` is the same fit without `relevance`, if there is one to build on.
         """
         inputs, design, classes = training.inputs, training.design, training.classes
-        tried = (0,) if design.evenly_spread else (0, 1)
-        space = Space(
-            tried if isinstance(self.standardize, str) else (int(self.standardize),),
-            read_priors(self.priors, inputs),
-            None if isinstance(self.alpha, str) else float(self.alpha),
-            bool(self.relevance),
-            constants.EVIDENCE_FOR_NUMBERS if classes is None else constants.EVIDENCE_FOR_CLASSES,
-        )
+        space = self._space(training)
         encoded, seed = training.encode(responses), check_seed(self.random_state)
         targets = encoded if classes is None else 2 * encoded[:, int(len(classes) == 2) :] - 1
         if inputs.samples.n > exact_limit(inputs.samples.sample_size, space.is_one_prior):
@@ -150,6 +180,7 @@ class BaseRidge(DenseModel):
         repeats = (first_copies(samples) < np.arange(samples.n)).any()
         if (
             repeats
+            or getattr(self, "ordinal", False)
             or self.class_weight
             or self.relevance
             or model.filled_share_
@@ -169,7 +200,7 @@ class BaseRidge(DenseModel):
 
 
 @dataclass(eq=False, repr=False)
-class TensorRidge(IntervalMixin, BaseRidge, SupervisedRegressor):
+class TensorRidge(BaseRidge, DenseRegressor):
     """Ridge regression under the prior vec(B) ~ N(0, K₁ ⊗ … ⊗ K_D), with each mode's K learnt.
 
     Minimises Σ wᵢ·(yᵢ − ηᵢ)² + alpha·vec(B)ᵀ(K₁ ⊗ … ⊗ K_D)⁻¹vec(B), and averages the priors that fit about
@@ -218,3 +249,4 @@ class TensorRidgeClassifier(BaseRidge, DenseClassifier):
     random_state: Any = None
     verbose: bool | int = False
     missing: str = "impute"
+    ordinal: bool = False

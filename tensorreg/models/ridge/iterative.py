@@ -9,9 +9,9 @@ from torch import Tensor
 
 from tensorreg.algebra import mode_products
 from tensorreg.estimator.inputs import Inputs
-from tensorreg.models.ridge.bases import LONGEST_DENSE
+from tensorreg.models.ridge.bands.bases import LONGEST_DENSE
+from tensorreg.models.ridge.bands.kernels import Prior
 from tensorreg.models.ridge.design import Design
-from tensorreg.models.ridge.kernels import Prior
 from tensorreg.models.ridge.relevance import focused
 from tensorreg.models.ridge.search import RidgeFit, Search, Space
 from tensorreg.models.ridge.spectrum import RELATIVE_ALPHAS, LeaveOut

@@ -11,7 +11,7 @@ from torch import Tensor
 
 from tensorreg.estimator.inputs import Inputs
 from tensorreg.estimator.labels import find_labels, is_labelled, mode_positions, only_counts, read_axes
-from tensorreg.models.ridge.bases import Basis
+from tensorreg.models.ridge.bands.bases import Basis
 from tensorreg.models.ridge.constants import FLOOR, OWN_SHARE
 from tensorreg.samples import to_tensor
 

@@ -8,9 +8,9 @@ from torch import Tensor
 
 from tensorreg.estimator.outputs import to_numpy
 from tensorreg.models.ridge import constants
-from tensorreg.models.ridge.bases import Basis
+from tensorreg.models.ridge.bands.bases import Basis
+from tensorreg.models.ridge.bands.kernels import Prior
 from tensorreg.models.ridge.design import Design
-from tensorreg.models.ridge.kernels import Prior
 from tensorreg.models.ridge.search import RidgeFit, Search
 from tensorreg.models.ridge.spectrum import Spectrum, expand
 from tensorreg.runtime.memory import batches

@@ -14,8 +14,8 @@ from torch import Tensor
 
 from tensorreg.estimator.outputs import to_numpy
 from tensorreg.models.ridge import constants
+from tensorreg.models.ridge.bands.kernels import Prior
 from tensorreg.models.ridge.design import Design
-from tensorreg.models.ridge.kernels import Prior
 from tensorreg.models.ridge.priors import ModePrior
 from tensorreg.models.ridge.spectrum import TINY, LeaveOut, Spectrum, expand
 from tensorreg.runtime import checkpoint
@@ -33,7 +33,6 @@ class Space:
     modes: Sequence[Sequence[ModePrior]]
     alpha: float | None
     relevance: bool
-    evidence: float  # the marginal likelihood's part in a score; leave-one-out has the rest
 
     @property
     def is_one_prior(self) -> bool:
@@ -174,7 +173,7 @@ class Search:
                 self.outputs * spectrum.evidence(responses, grid, self.count),
             )
             places = _median_place(spectrum, grid, accuracy)
-            found += [torch.lerp(accuracy, evidence, self.space.evidence).amax(1), grid[places] * unit]
+            found += [torch.lerp(accuracy, evidence, constants.EVIDENCE).amax(1), grid[places] * unit]
             best = errors[torch.arange(len(rows), device=grid.device), :, places]
             parts.append((spectrum.solve(responses, grid[places]), best, spectrum.size * unit))
         numbers = fetch(*found)

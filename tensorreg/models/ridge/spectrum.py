@@ -14,8 +14,8 @@ from torch import Tensor
 
 from tensorreg.algebra import solve_batched
 from tensorreg.estimator.outputs import to_numpy
+from tensorreg.models.ridge.bands.kernels import Prior
 from tensorreg.models.ridge.design import Design
-from tensorreg.models.ridge.kernels import Prior
 from tensorreg.runtime.memory import batches
 from tensorreg.runtime.transfer import send
 
@@ -80,6 +80,11 @@ class Spectrum:
     def solve(self, responses: Tensor, alphas: Tensor) -> Tensor:
         """Each response's solution at its own penalty, in the compact form that `expand` takes."""
         along = responses @ self.vectors / (self.values + alphas[:, None, None])
+        return along @ (self.vectors if self.loadings is None else self.loadings * self.values.sqrt()).T
+
+    def solve_mixed(self, responses: Tensor, alphas: Tensor, shares: Tensor) -> Tensor:
+        """The mean of each response's solutions at all `alphas`, under its row of `shares`."""
+        along = responses @ self.vectors * (shares @ (1 / (self.values + alphas[:, None])))[:, None]
         return along @ (self.vectors if self.loadings is None else self.loadings * self.values.sqrt()).T
 
     def residuals(self, responses: Tensor, alphas: Tensor) -> Tensor:

@@ -9,7 +9,7 @@ from torch import Tensor
 from tensorreg.algebra import cp_to_dense, mode_products, unfold, with_tensorly
 from tensorreg.block.setup import usable_rank
 from tensorreg.estimator.importances import mode_spreads
-from tensorreg.models.ridge.bases import LONGEST_DENSE
+from tensorreg.models.ridge.bands.bases import LONGEST_DENSE
 from tensorreg.models.ridge.design import Design
 
 _FLOOR = 0.01  # added to a mode's correlations, so that the summary stays near where the samples never vary
@@ -43,10 +43,13 @@ def summarise(design: Design, coef: Tensor, rank: int) -> list[Factors]:
 
 def fidelity(design: Design, coef: Tensor, summaries: list[Factors]) -> float:
     """The share of the variance of ⟨coef, X⟩ over the training samples that the summaries reproduce."""
-    scores = design.score(torch.stack([coef, coef - torch.stack([cp_to_dense(each) for each in summaries])]))
+    whole = design.score(coef)
+    lost = whole.clone()  # outputs without a summary are lost whole
+    lost[: len(summaries)] -= design.score(torch.stack([cp_to_dense(each) for each in summaries]))
+    scores = torch.stack([whole, lost])
     shares = design.weights / design.weights.sum()
-    whole, lost = ((scores - (scores @ shares)[..., None]).square() @ shares).sum(1).tolist()
-    return max(0.0, 1 - lost / whole) if whole > 0 else 1.0
+    total, missed = ((scores - (scores @ shares)[..., None]).square() @ shares).sum(1).tolist()
+    return max(0.0, 1 - missed / total) if total > 0 else 1.0
 
 
 def _root(design: Design, mode: int) -> Tensor | None:

@@ -238,4 +238,4 @@ def test_a_table_in_any_dialect_reads_back_equal(
 def test_a_table_that_would_make_an_all_but_empty_array_is_refused(rng):
     table = pd.DataFrame({"id": np.arange(600) // 6, "time": rng.random(600), "value": 1.0})
     with pytest.raises(ValueError, match="'time' has 600 labels"):
-        read_table(table, "id", ["time"], "value")
+        read_long_table(table, sample="id", modes=["time"], value="value")

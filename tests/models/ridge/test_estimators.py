@@ -264,7 +264,7 @@ def test_a_smooth_signal_is_recovered_along_a_mode_of_any_length(size, rng):
 def test_the_fft_gives_the_fit_of_dense_cosines(rng, monkeypatch):
     X, y = problem(30, (3, 41), rng, np.outer([1, 1, 0], np.sin(np.arange(41) / 6)))
     dense = TensorRidge(relevance=True).fit(X, y)
-    monkeypatch.setattr("tensorreg.models.ridge.bases.LONGEST_COSINES", 8)
+    monkeypatch.setattr("tensorreg.models.ridge.bands.bases.LONGEST_COSINES", 8)
     assert_same_fit(TensorRidge(relevance=True).fit(X, y), dense, 1e-7)
 
 

@@ -11,7 +11,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from tensorreg.models.ridge.bases import Basis, times
+from tensorreg.models.ridge.bands.bases import Basis, times
 from tensorreg.runtime.memory import batches, budget, spare_memory
 from tensorreg.runtime.progress import stage
 from tensorreg.runtime.transfer import send, send_like

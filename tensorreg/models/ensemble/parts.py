@@ -1,0 +1,84 @@
+"""The models of one array: auto, and a ridge on each view."""
+
+import warnings
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
+from math import prod
+from typing import Any
+
+from tensorreg.estimator.gaps import Gaps
+from tensorreg.models.ridge.base import Part, Training
+from tensorreg.models.ridge.design import Design
+from tensorreg.models.ridge.estimators import TensorRidge, TensorRidgeClassifier
+from tensorreg.runtime import checkpoint
+from tensorreg.runtime.memory import spare_memory
+from tensorreg.runtime.progress import stage
+from tensorreg.samples.mapped import settled
+from tensorreg.views.base import NotApplicableError, View
+from tensorreg.views.covariance import BandPower, Covariance
+from tensorreg.views.filters import RandomFilters
+from tensorreg.views.radial import RadialFeatures
+
+# From the time mode and the seed, each view; and whether its ridge standardises the features.
+VIEWS: dict[str, tuple[Callable[[Any, int], View], bool]] = {
+    "covariance": (lambda mode, seed: Covariance(mode), False),
+    "bands": (lambda mode, seed: Covariance(mode, bands=6), False),
+    "power": (lambda mode, seed: BandPower(mode), False),
+    "filters": (lambda mode, seed: RandomFilters(mode, random_state=seed), True),
+    "radial": (lambda mode, seed: RadialFeatures(), False),
+    "ranks": (lambda mode, seed: RadialFeatures(robust=True), False),
+}
+_OF_SERIES = ("bands", "power", "filters")
+
+
+@dataclass
+class Viewed:
+    parts: dict[str, Part] = field(default_factory=dict)
+    views: dict[str, View] = field(default_factory=dict)
+    skipped: dict[str, str] = field(default_factory=dict)
+
+
+def fit_views(
+    training: Training, names: list[str], time_mode: Any, asked: bool, shared: dict[str, Any]
+) -> Viewed:
+    """Those of `names` that apply and fit into memory. If they were `asked` for, each must apply."""
+    found, inputs = Viewed(), training.inputs
+    for name in names:
+        make, standardize = VIEWS[name]
+        try:
+            if name in _OF_SERIES and not asked and time_mode == "auto" and training.design.symmetric_modes:
+                raise NotApplicableError("symmetric samples are no series")
+            with stage(f"View {name}"):
+                view = make(time_mode, shared["random_state"])._fit(
+                    inputs.samples, inputs.mode_names, inputs.mode_labels
+                )
+                if inputs.samples.n * prod(view.shape_) * inputs.samples.dtype.itemsize > spare_memory():
+                    raise MemoryError(f"{prod(view.shape_):,} features of each sample")
+                found.parts[name], found.views[name] = _fit_ridge(training, view, standardize, shared), view
+        except NotApplicableError as reason:
+            if asked:
+                raise ValueError(f"The view {name!r} does not apply: {reason}.") from None
+            found.skipped[name] = str(reason)
+        except MemoryError as size:
+            found.skipped[name] = f"its {size} exceed the memory budget"
+            warnings.warn(f"The view {name!r} is skipped: {found.skipped[name]}.", stacklevel=4)
+    return found
+
+
+def _fit_ridge(training: Training, view: View, standardize: bool, shared: dict[str, Any]) -> Part:
+    samples = settled(view._of(training.inputs.samples), costly=True)
+    inputs = replace(
+        training.inputs,
+        samples=samples,
+        mode_names=view.names_,
+        mode_labels=view.labels_,
+        space=None,
+        gaps=Gaps(),
+        ranges=None,
+    )
+    kind = TensorRidge if training.classes is None else TensorRidgeClassifier
+    priors = "auto" if isinstance(view, BandPower) else "independent"
+    model = kind(priors, standardize=standardize, summary_rank=2, **shared | {"missing": "error"})
+    with checkpoint.loop("view"):
+        models = model._fit(replace(training, inputs=inputs, design=Design.of(inputs, model.fit_intercept)))
+    return Part(model, models.held_out[0], models.fit.counts)

@@ -1,0 +1,1 @@
+"""Cox's model of right-censored times, with auto's coefficient."""

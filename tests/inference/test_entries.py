@@ -1,0 +1,58 @@
+import numpy as np
+import pytest
+import statsmodels.api as sm
+from numpy.testing import assert_allclose
+from scipy import stats
+
+import tensorreg
+from scripts.benchmarks import verdicts
+from tensorreg import entry_test
+from tensorreg.samples import StreamedSamples
+from tests.runner.command import arrays, run
+
+
+def test_the_statistics_are_those_of_a_regression_however_x_is_held(rng):
+    X, Z = 100 + rng.standard_normal((50, 4, 3)), rng.standard_normal((50, 2))
+    y, X[:, 3, 2] = X[:, 0, 0] + Z[:, 0] + rng.standard_normal(50), 7.0
+    result, design = entry_test(X, y, Z, n_permutations=99), np.c_[y, Z, np.ones(50)]
+    expected = [sm.OLS(column, design).fit().tvalues[0] for column in X.reshape(50, -1).T[:-1]]
+    assert_allclose(result.statistics.ravel(), [*expected, 0], atol=1e-8)
+    assert result.pvalues[0, 0] == 0.01 and result.pvalues[3, 2] == 1
+    with tensorreg.memory_budget(10_000):
+        assert_allclose(entry_test(StreamedSamples(X), y, Z, n_permutations=99).pvalues, result.pvalues)
+
+
+def test_many_classes_get_an_f_statistic(rng):
+    X, y = rng.standard_normal((45, 5)), np.array(list("abc") * 15)
+    expected = stats.f_oneway(*(X[y == name] for name in "abc")).statistic
+    assert_allclose(entry_test(X, y, n_permutations=9).statistics, expected)
+
+
+@pytest.mark.parametrize("design", [verdicts.age_curve, verdicts.one_patient_out])
+def test_the_family_wise_error_is_held(design):
+    studies = (design(verdicts.Draw(np.random.default_rng(seed), 0.0)) for seed in range(40))
+    given = ({key: own for key, own in data.items() if key not in ("estimator", "cv")} for data in studies)
+    assert sum(entry_test(**data, n_permutations=39).pvalues.min() <= 0.05 for data in given) <= 5
+
+
+def test_regions_are_tested_by_their_means(rng):
+    X, networks = rng.standard_normal((60, 6, 6)), list("aabbcc")
+    X += X.transpose(0, 2, 1)
+    y = X[:, :2, 2:4].mean((1, 2)) + 0.5 * rng.standard_normal(60)
+    result = entry_test(X, y, regions=networks)
+    assert result.regions.query("pvalue <= 0.05")["region"].tolist() == ["a × b"] and len(result.regions) == 6
+    atlas = np.zeros((6, 6), int)
+    atlas[:2, 2:4] = 5
+    alone = entry_test(X, y, regions=atlas)
+    assert alone.statistics[0, 2] == pytest.approx(result.statistics[3, 1]) and alone.pvalues[5, 5] == 1
+    with pytest.raises(ValueError, match="shape of a sample"):
+        entry_test(X, y, regions=[1, 2])
+
+
+def test_the_runner_marks_the_entries(rng, tmp_path):
+    X = rng.standard_normal((60, 6, 5))
+    (tmp_path / "regions.csv").write_text("network\n" + "\n".join("aabbcc"))
+    words = ["model=ridge", "task.folds=0", "task.entry_test=99", *arrays(tmp_path, X, X[:, :2, 0].sum(1))]
+    assert "Significant entries" in run(tmp_path / "entries", *words).page
+    table = run(tmp_path / "regions", *words, f"task.regions={tmp_path}/regions.csv").table("regions")
+    assert table.query("pvalue <= 0.05")["region"].tolist() == ["a × 0"]
