@@ -12,6 +12,9 @@ defaults:
 seed: 0
 # cpu, cuda, cuda:1, or auto for a GPU where there is one.
 device: cpu
+# Steps of tensorreg.preprocessing before the model, in order: center, scale, log_ratio and mask_scatter.
+# With arguments: [log_ratio,center,{scale:{mode:taxon}}].
+prepare: null
 # The stored model that task=predict applies: a model.safetensors, or the run folder that holds it.
 checkpoint: null
 # How often a long fit saves its progress, for a restart in the same folder.

@@ -5,6 +5,7 @@ from tensorreg import inference as inference
 from tensorreg import io as io
 from tensorreg import nn as nn
 from tensorreg import plot as plot
+from tensorreg import preprocessing as preprocessing
 from tensorreg import samples as samples
 from tensorreg import views as views
 from tensorreg.estimator.checks.scoring import get_scorer as get_scorer

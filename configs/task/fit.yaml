@@ -25,6 +25,9 @@ max_false: 1
 bootstrap: auto
 # Decompositions: the share of observed entries to hide for scoring, 100,000 at most. 0 hides none.
 holdout: 0.1
+# Decompositions: the ranks whose checks the report compares. auto goes to two past the chosen one, up to
+# ten million entries in X; [] gives none.
+ranks: auto
 # Also score a flat ridge model, or TensorLy's parafac, on the same held-out data.
 baseline: true
 # Write report.html and its figures.

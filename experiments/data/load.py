@@ -2,6 +2,7 @@
 
 import warnings
 from collections.abc import Mapping
+from contextlib import suppress
 from dataclasses import replace
 from functools import partial
 from inspect import signature
@@ -76,6 +77,8 @@ def load_data(
     fields["groups"] = _groups(fields.get("groups"), ids[whole])
     if fields["groups"] is None and supervised and subjects.table is not None:
         fields["groups"] = _repeated_subjects(subjects.table.take(whole), options)
+    if not supervised and subjects.table is not None:
+        fields["columns"] = _described(subjects.table.take(whole), subjects.id_column)
     array = _keep(array, subjects.kept[whole], ids[whole])
     name = options.path or (options.x if isinstance(options.x, str) else f"{len(options.x)} files")
     own_coding |= source_coding | {"id": subjects.id_column}
@@ -147,6 +150,17 @@ def _groups(given: np.ndarray | None, ids: np.ndarray) -> np.ndarray | None:
             stacklevel=3,
         )
     return given
+
+
+def _described(table: Table, id_column: str | None) -> dict[str, np.ndarray]:
+    columns = {}
+    for column in (column for column in table.columns if column.name != id_column):
+        with suppress(ValueError):  # a column that nobody asked for stops no run
+            numeric = column.is_numeric() and not column.is_factor
+            columns[column.name] = (
+                column.numbers() if numeric else np.where(column.missing(), "", column.text())
+            )
+    return columns
 
 
 def _repeated_subjects(table: Table, options: Options) -> np.ndarray | None:

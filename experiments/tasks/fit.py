@@ -3,6 +3,7 @@
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 from omegaconf import DictConfig
 
 from experiments.cluster import hold_samples, require_single_process
@@ -10,6 +11,7 @@ from experiments.data import load_data
 from experiments.tasks.decomposition import fit_decomposition
 from experiments.tasks.evidence import read_regions, read_underlay
 from experiments.tasks.models import build_model, is_decomposition, suited, takes_either_kind
+from experiments.tasks.preparation import with_preparation
 from experiments.tasks.session import open_session
 from experiments.tasks.supervised import fit_supervised
 from tensorreg.estimator.arguments import check_flags, check_integer, check_number, check_option
@@ -44,6 +46,9 @@ def run_fit(cfg: DictConfig, folder: Path) -> None:
         session.say(f"{type(estimator).__name__} on {data.name}: {size}, on {session.device}")
         if kind:
             session.say(kind)
+        estimator = with_preparation(cfg, estimator, data)
+        if hasattr(estimator, "steps"):
+            require_single_process("prepare")
         if supervised:
             read_underlay(cfg.task.underlay, data)  # so that a wrong file is refused before any work
             read_regions(cfg.task.regions, data)
@@ -67,6 +72,8 @@ def _check_task(cfg: DictConfig, estimator: Any) -> None:
     check_number("task.max_false", task.max_false, 0, strict=True)
     check_option("task.exchange", task.exchange, EXCHANGES)
     check_permutations(task.entry_test, 0, "task.entry_test")
+    for rank in () if task.ranks == "auto" else np.ravel(task.ranks).tolist():
+        check_integer("Each of task.ranks", rank)
     check_flags(task, "baseline", "report")
     if task.bootstrap != "auto" and check_integer("task.bootstrap", task.bootstrap, 0) == 1:
         raise ValueError("task.bootstrap must be auto, at least 2, or 0 for no intervals; got 1.")

@@ -12,6 +12,7 @@ from sklearn.base import is_classifier
 from experiments.data import Dataset
 from tensorreg.estimator.inputs import read_target
 from tensorreg.estimator.names import as_labels, listing
+from tensorreg.io import read_array
 from tensorreg.models.survival.outcome import as_records
 
 _GRIDS = ("ranks", "l1s", "l2s")
@@ -21,10 +22,18 @@ def build_model(config: DictConfig, **fixed: Any) -> Any:
     """The estimator of `config`. A lone number stands for a grid of that one candidate."""
     model = instantiate(config, _convert_="all", **fixed)
     arguments = model.get_params(deep=False)
-    grids = {name: [arguments[name]] for name in _GRIDS if isinstance(arguments.get(name), int | float)}
+    grids: dict[str, Any] = {
+        name: [arguments[name]] for name in _GRIDS if isinstance(arguments.get(name), int | float)
+    }
     if isinstance(arguments.get("alphas"), float):  # an integer is a count
         grids["alphas"] = [arguments["alphas"]]
+    if isinstance(arguments.get("fixed"), dict):
+        grids["fixed"] = {mode: _loadings(own) for mode, own in arguments["fixed"].items()}
     return model.set_params(**grids)
+
+
+def _loadings(given: Any) -> Any:
+    return read_array(given) if isinstance(given, str) else given
 
 
 def is_decomposition(model: Any) -> bool:

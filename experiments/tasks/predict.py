@@ -15,8 +15,10 @@ from experiments.data import Dataset, load_data
 from experiments.tasks.evidence import read_underlay
 from experiments.tasks.files import write_completed, write_evaluation
 from experiments.tasks.models import is_decomposition, special_target, study_arguments
+from experiments.tasks.preparation import prepared
 from experiments.tasks.session import MODEL_FILE, Session, open_session
 from experiments.tasks.supervised import StoredSteps, evaluate, finish
+from tensorreg.estimator.base import final_step
 from tensorreg.estimator.inputs import read_target
 from tensorreg.estimator.labels import label_text
 from tensorreg.inference.permuting.any_estimator import HeldOutModel
@@ -28,12 +30,13 @@ from tensorreg.targets.choose import predicted_columns
 def run_predict(cfg: DictConfig, folder: Path) -> None:
     with open_session(cfg, folder, ignoring=("model",)) as session:
         path = _model_path(cfg.checkpoint)
-        model, metadata = tensorreg.load(path, device=session.device), read_metadata(path)
+        stored, metadata = tensorreg.load(path, device=session.device), read_metadata(path)
+        model = final_step(stored)
         supervised = not is_decomposition(model)
         if not supervised:
             require_single_process(type(model).__name__)
         with session.noting_warnings():
-            data = _read_new(cfg, model, metadata.get("coding") or _coding(model))
+            data = prepared(stored, _read_new(cfg, model, metadata.get("coding") or _coding(model)))
             X: Any = hold_samples(data.X, session.device) if supervised else data.X
             if session.is_finished(data, X, checkpoint=np.fromfile(path, np.uint8)):
                 return

@@ -13,6 +13,7 @@ from experiments.tasks.files import write_supervised
 from experiments.tasks.models import read_response, study_arguments
 from experiments.tasks.permutations import finished_parts, permute_part, permute_rest
 from experiments.tasks.session import MODEL_FILE, Session
+from tensorreg.estimator.base import final_step
 from tensorreg.evaluation.loop import USUAL_FOLDS, Work
 from tensorreg.evaluation.permuting import permute
 from tensorreg.evaluation.result import Evaluation
@@ -55,7 +56,7 @@ class StoredSteps(Steps):
 def fit_supervised(session: Session, estimator: Any, data: Dataset, X: Any, kind: str | None) -> None:
     task = session.cfg.task
     with session.noting_warnings():
-        y, coding = read_response(estimator, data)
+        y, coding = read_response(final_step(estimator), data)
     given = study_arguments(data, X, y)
     steps = StoredSteps(session, {"coding": data.coding, "target_coding": coding})
     if task.part is not None:

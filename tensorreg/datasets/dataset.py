@@ -34,6 +34,9 @@ class Dataset:
     outcome_names: list[str] = field(default_factory=list)  # of the columns of a `y` with several
     # Several arrays of the same subjects, by name. X and its labels are then those of the first.
     arrays: dict[str, LabelledArray] = field(default_factory=dict)
+    # For a decomposition: every column of the subjects' table, as numbers with NaN, or as text with "" in
+    # gaps.
+    columns: dict[str, np.ndarray] = field(default_factory=dict)
 
     def labelled(self, values: Any = None, rows: np.ndarray | slice = slice(None)) -> LabelledArray:
         """The `rows` of X, or `values` that hold them, with the names, labels and space for a model."""

@@ -97,6 +97,17 @@ def is_named(name: str | None) -> bool:
     return name is not None and not _MADE_UP.fullmatch(name)
 
 
+def find_mode(mode: object, names: Names, what: str) -> int:
+    """The axis that the argument `what` gives by its number or its name."""
+    if isinstance(mode, int | np.integer) and not isinstance(mode, bool) and -len(names) <= mode < len(names):
+        return int(mode) % len(names)
+    keys = [name_key(name or f"mode {axis}") for axis, name in enumerate(names)]
+    if isinstance(mode, str) and name_key(mode) in keys:
+        return keys.index(name_key(mode))
+    named = f", or one of {listing(filter(None, names))}" if any(names) else ""
+    raise ValueError(f"{what} takes a mode's number, from 0 to {len(names) - 1}{named}; got {mode!r}.")
+
+
 def is_numbered(labels: np.ndarray) -> bool:
     """Whether the labels are 0, 1, 2, …, as pandas makes them up."""
     return labels.dtype.kind in "iu" and np.array_equal(labels, np.arange(len(labels)))

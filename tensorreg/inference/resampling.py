@@ -1,4 +1,4 @@
-"""Bootstrap intervals for the factors of any supervised model (Guo et al. 2023, section 6)."""
+"""Bootstrap intervals for the factors of any model (Guo et al. 2023, section 6)."""
 
 import warnings
 from dataclasses import dataclass
@@ -14,7 +14,10 @@ from tensorreg.estimator.supervised import SupervisedModel
 from tensorreg.inference.alignment import Reference
 from tensorreg.inference.refits import Refitter
 from tensorreg.inference.resamples import Resamples
+from tensorreg.models.parafac.base import Decomposition
+from tensorreg.models.parafac.resampled import Resampled
 from tensorreg.runtime import checkpoint
+from tensorreg.runtime.docstrings import documented
 from tensorreg.runtime.progress import track
 
 _LARGEST_BATCH = 250  # enough to fill the solver; progress and checkpoints come between batches
@@ -46,10 +49,11 @@ class BootstrapResult:
         )
 
 
+@documented()
 def bootstrap(
-    estimator: SupervisedModel,
+    estimator: SupervisedModel | Decomposition,
     X: Any,
-    y: Any,
+    y: Any = None,
     covariates: Any = None,
     sample_weight: Any = None,
     *,
@@ -61,28 +65,66 @@ def bootstrap(
     random_state: Any = None,
     verbose: bool | int = False,
 ) -> BootstrapResult:
-    """Refit a supervised model on resamples of its training data, and summarise each mode's weights.
+    """Refit a model on resamples of its training data, and summarise each mode's weights.
 
     A resample is a vector of sample weights, so the copies of a sample always share a fold. Classes keep
     their sizes. Each refit's components are matched to those of the fit to all samples, in order and sign.
-    For the ridge and auto models they are those of the low-rank summary.
+    For the ridge and auto models they are those of the low-rank summary. A decomposition's outliers stay out,
+    and the intervals of its first mode are those of each sample's scores on the refits' loadings.
 
     Parameters
     ----------
-    estimator : fitted to these data, or not fitted yet, in which case a clone is. It is left unchanged.
-    sample_weight : a weight counts as that many copies, each of which is drawn on its own.
-    groups : samples that share a value are drawn together.
-    offset : for a GLM.
-    retune : let a self-tuning estimator choose its rank and penalties anew in each resample, instead of
+    estimator : a supervised model or a decomposition of tensorreg
+        Fitted to these data, or not fitted yet, in which case a clone is. It is left unchanged.
+    X
+    y : array of shape (n_samples,)
+        The outcome. A decomposition has none.
+    covariates
+    sample_weight : array of shape (n_samples,), optional
+        A weight counts as that many copies, each of which is drawn on its own.
+    groups : array of shape (n_samples,), optional
+        Samples that share a value are drawn together.
+    offset
+    n_resamples : int
+        The number of refits.
+    confidence : float
+        The share of the refits that an interval covers.
+    retune : bool
+        Let a self-tuning supervised estimator choose its rank and penalties anew in each resample, instead of
         keeping those chosen on all samples. The ridge and auto models always do.
+    random_state, verbose
+
+    Returns
+    -------
+    BootstrapResult
+        The components with their intervals.
+
+    Examples
+    --------
+    >>> from tensorreg import SparseCP
+    >>> from tensorreg.datasets import make_sparse_cp
+    >>> data = make_sparse_cp((20, 10, 8), rank=2)
+    >>> bootstrap(SparseCP(2), data.Z, n_resamples=20).lower[1].shape
+    (10, 2)
     """
     count = check_integer("n_resamples", n_resamples, 2)
     confidence = check_number("confidence", confidence, 0, 1, strict=True)
     if not isinstance(retune, bool | np.bool_):
         raise ValueError(f"retune must be True or False; got {retune!r}.")
+    if isinstance(estimator, Decomposition):
+        if retune or any(each is not None for each in (y, covariates, sample_weight, offset)):
+            raise ValueError(
+                "The bootstrap of a decomposition takes no y, covariates, weights, offset or retune."
+            )
+        again, seed = Resampled.of(estimator, X), check_seed(random_state)
+        resamples = Resamples(again.weights(), None if groups is None else to_numpy(groups), None, seed)
+        reference = Reference(again.model.weights_, again.model.factors_, False, bool(again.plan.nonnegative))
+        checkpoint.identify(again.model, n_resamples=count, seed=seed, groups=groups)
+        return _summarise(reference, _draw(again, resamples, reference, count, verbose), confidence)
     if not isinstance(estimator, SupervisedModel):
         raise TypeError(
-            f"bootstrap needs one of tensorreg's supervised estimators; got {type(estimator).__name__}."
+            "bootstrap needs one of tensorreg's supervised estimators or decompositions; got "
+            f"{type(estimator).__name__}."
         )
     refitter = Refitter.of(
         estimator,
@@ -105,17 +147,17 @@ def bootstrap(
     summarised = "summary_fidelity_" in vars(model)  # a summary's components are unique, in any units
     reference = Reference(model.weights_, model.factors_, model.module_.n_outputs > 1, summarised)
     checkpoint.identify(model, n_resamples=count, seed=seed, retune=retune, **refitter.data())
-    *draws, converged = _draw(refitter, resamples, reference, count, verbose)
-    if not converged.all():
-        message = f"{(~converged).sum()} of the {count} bootstrap fits did not converge. They are included."
-        warnings.warn(message, ConvergenceWarning, stacklevel=2)
-    return _summarise(reference, draws, confidence)
+    return _summarise(reference, _draw(refitter, resamples, reference, count, verbose), confidence)
 
 
 def _draw(
-    refitter: Refitter, resamples: Resamples, reference: Reference, count: int, verbose: bool | int
+    refitter: Refitter | Resampled,
+    resamples: Resamples,
+    reference: Reference,
+    count: int,
+    verbose: bool | int,
 ) -> list[np.ndarray]:
-    """The aligned weights, each mode's factor and whether the fit converged, with a row for each resample."""
+    """The aligned weights and each mode's factor, with a row for each resample."""
     with checkpoint.loop("resamples") as loop:
         done = list(loop.resume({"done": []})["done"])
         for run in track(refitter.runs(count, _LARGEST_BATCH)[len(done) :], "Bootstrap", verbose):
@@ -123,7 +165,11 @@ def _draw(
             rows = [[*reference.align(outputs), converged] for outputs, converged in refitter(counts)]
             done.append([torch.from_numpy(np.stack(column)) for column in zip(*rows)])
             loop.mark({"done": done})
-    return [torch.cat(column).numpy() for column in zip(*done)]
+    *draws, converged = (torch.cat(column).numpy() for column in zip(*done))
+    if not converged.all():
+        message = f"{(~converged).sum()} of the {count} bootstrap fits did not converge. They are included."
+        warnings.warn(message, ConvergenceWarning, stacklevel=3)
+    return draws
 
 
 def _summarise(reference: Reference, draws: list[np.ndarray], confidence: float) -> BootstrapResult:

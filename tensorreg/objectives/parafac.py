@@ -4,12 +4,16 @@ Factors come as one *stack*, (I_1 + … + I_N, starts, rank), so that whatever t
 operation.
 """
 
-from dataclasses import dataclass, replace
-from functools import cached_property, lru_cache
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from functools import cached_property, lru_cache, reduce
 from typing import Self
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
+
+Signs = bool | tuple[bool, ...]  # whether all modes are non-negative, or each if only some are
 
 
 def residual(model: Tensor, values: Tensor, observed: Tensor | None) -> Tensor:
@@ -24,21 +28,108 @@ def _membership(shape: tuple[int, ...], device: torch.device, dtype: torch.dtype
     return torch.block_diag(*(torch.ones(1, size, device=device, dtype=dtype) for size in shape))
 
 
+def column_gram(factors: Sequence[Tensor], without: int | None = None) -> Tensor:
+    """The inner products (S, R, R) of the components over all modes but one."""
+    kept = (factor for mode, factor in enumerate(factors) if mode != without)
+    return reduce(torch.mul, (torch.bmm(factor.permute(1, 2, 0), factor.transpose(0, 1)) for factor in kept))
+
+
+@dataclass(frozen=True)
+class Roughness:
+    """A matrix D of weighted second differences, as the three entries of each row, (3, I − 2)."""
+
+    stencil: Tensor
+
+    @classmethod
+    def along(cls, positions: Tensor, width: float) -> Self:
+        """For a smoother that averages over about `width` mean steps to either side."""
+        steps = positions.diff() / positions.diff().mean()
+        left, right = 1 / steps[:-1], 1 / steps[1:]
+        share = ((steps[:-1] + steps[1:]) / 2).sqrt()
+        return cls(torch.stack([left, -left - right, right]) * (width**2 / share))
+
+    def differences(self, factor: Tensor) -> Tensor:
+        """D times a factor, (I, S, R)."""
+        count = self.stencil.shape[1]
+        parts = (own[:, None, None] * factor[lag : lag + count] for lag, own in enumerate(self.stencil))
+        return reduce(torch.add, parts)
+
+    def pull(self, factor: Tensor) -> Tensor:
+        """DᵀD times a factor."""
+        differences, result = self.differences(factor), torch.zeros_like(factor)
+        for lag, own in enumerate(self.stencil):
+            result[lag : lag + len(own)].addcmul_(own[:, None, None], differences)
+        return result
+
+    @cached_property
+    def bands(self) -> Tensor:
+        """The diagonal of DᵀD and the two above it, (3, I), padded with zeros at the end."""
+        rows = self.stencil
+        parts = [[pad(rows[at] * rows[at + lag], (at, 2 - at)) for at in range(3 - lag)] for lag in range(3)]
+        return torch.stack([reduce(torch.add, band) for band in parts])
+
+    @cached_property
+    def bound(self) -> Tensor:
+        """A diagonal matrix that exceeds DᵀD: the sums of its rows' absolute values."""
+        own, first, second = self.bands.abs()
+        return own + first + first.roll(1) + second + second.roll(2)
+
+
+@dataclass(frozen=True)
+class Constraints:
+    """What some modes must be like. A smooth one adds ‖X ×_mode D‖²/2, which no rescaling can escape."""
+
+    smooth: Mapping[int, Roughness] = field(default_factory=dict)
+    orthogonal: tuple[int, ...] = ()
+    fixed: Mapping[int, Tensor] = field(default_factory=dict)  # unit loadings, (I_n, at most R)
+
+    def __bool__(self) -> bool:
+        return bool(self.smooth or self.orthogonal or self.fixed)
+
+    @property
+    def n_fixed(self) -> int:
+        return max((loadings.shape[1] for loadings in self.fixed.values()), default=0)
+
+    def stiffness(self, factors: Sequence[Tensor], without: int | None = None) -> Tensor | None:
+        """What the roughness of the other modes adds to the Gram matrix of one, (S, R, R)."""
+        terms = [
+            column_gram([*factors[:mode], own.differences(factors[mode]), *factors[mode + 1 :]], without)
+            for mode, own in self.smooth.items()
+            if mode != without
+        ]
+        return reduce(torch.add, terms) if terms else None
+
+
+NO_CONSTRAINTS = Constraints()
+
+
 @dataclass(frozen=True)
 class FactorPenalty:
-    """alpha·Σ (l1_ratio·|a| + (1 − l1_ratio)·a²/(2·variance)) over a stack, and its sign constraint."""
+    """alpha·Σ (l1_ratio·|a| + (1 − l1_ratio)·a²/(2·variance)) over a stack, and its constraints.
+
+    An orthogonal column pays as if its entries were of one size, so the penalty does not turn it.
+    """
 
     shape: tuple[int, ...]
     variances: Tensor  # (Σ I_n,)
     alpha: float = 0.0
     l1_ratio: float = 1.0
-    nonnegative: bool = False
+    nonnegative: Signs = False
+    constraints: Constraints = NO_CONSTRAINTS
+
+    def is_nonnegative(self, mode: int) -> bool:
+        return self.nonnegative[mode] if isinstance(self.nonnegative, tuple) else self.nonnegative
 
     def at(self, alpha: float) -> Self:
         return replace(self, alpha=alpha)
 
     def objective(self, squared_error: Tensor | float, stack: Tensor) -> Tensor:
         """Eq. 7 for each start, given the sum of squares of its `residual`."""
+        if (
+            self.constraints.smooth
+            and (rough := self.constraints.stiffness(stack.split(self.shape))) is not None
+        ):
+            squared_error = squared_error + rough.sum((1, 2))
         if not self.alpha:
             return stack.new_zeros(stack.shape[1]) + squared_error / 2
         return torch.add(*self.shares(stack)).sum(0).view(stack.shape[1:]).sum(1) + squared_error / 2
@@ -64,6 +155,11 @@ class FactorPenalty:
     def shares(self, stack: Tensor) -> tuple[Tensor, Tensor]:
         """The l1 and the l2 term of each column, (N, S·R)."""
         flat, (l1, l2) = stack.flatten(1), self._weights
+        if self.constraints.orthogonal:
+            parts = list(flat.split(self.shape))
+            for mode in self.constraints.orthogonal:
+                parts[mode] = parts[mode].square().mean(0).sqrt().expand_as(parts[mode])
+            flat = torch.cat(parts)
         return l1 @ flat.abs(), l2 @ flat.square()
 
     def balance(self, stack: Tensor) -> Tensor:

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -9,6 +10,8 @@ import pandas as pd
 
 from tensorreg import plot
 from tensorreg.datasets.dataset import Dataset
+from tensorreg.estimator.base import final_step
+from tensorreg.estimator.names import is_subject_name
 from tensorreg.plot.modes import read_modes
 from tensorreg.report.common import (
     answer_section,
@@ -19,10 +22,11 @@ from tensorreg.report.common import (
     warnings_section,
 )
 from tensorreg.report.methods import choice, preparation, sample_size, software
-from tensorreg.report.page import Block, Facts, Heading, Page, Picture, Row, Section, Stack, Text
+from tensorreg.report.page import Block, Cell, Facts, Heading, Page, Picture, Row, Section, Stack, Table, Text
 from tensorreg.report.performance import score_table
+from tensorreg.report.samples import influence_section, relations_section
 from tensorreg.report.tuning import tuning_section
-from tensorreg.report.words import number
+from tensorreg.report.words import listed, number
 
 if TYPE_CHECKING:
     from tensorreg.evaluation.scores import Contender
@@ -32,30 +36,135 @@ _MOST_POINTS = 20_000
 
 @dataclass(frozen=True, eq=False)
 class Decomposed:
-    model: Any
-    data: Dataset
+    fitted: Any  # the decomposition, or a pipeline that ends in it
+    data: Dataset  # after any preparation
     predictions: pd.DataFrame  # of hidden entries, if there are `contenders` with scores
     protocol: str
-    contenders: Sequence["Contender"]
+    contenders: Sequence["Contender"]  # the model, TensorLy, and then any plain mean
     facts: dict[str, Any]  # JSON values
+    ranks: pd.DataFrame | None  # of `compare_ranks`
+    influence: pd.DataFrame  # of `sample_influence`
+
+    @property
+    def model(self) -> Any:
+        return final_step(self.fitted)
+
+    @cached_property
+    def samples(self) -> pd.DataFrame:
+        scores = self.model.factors_[0] * self.model.weights_
+        table = pd.DataFrame({"sample": self.data.sample_ids, **self.influence.reset_index(drop=True)})
+        table["set_aside"] = table.index.isin(getattr(self.model, "outliers_", ()))
+        return table.assign(**{f"component_{number}": own for number, own in enumerate(scores.T, 1)})
+
+    @property
+    def replicates(self) -> bool | None:
+        """Whether the model's own rank does. None if that was not or could not be checked."""
+        if getattr(self.model, "rank_limit_", None) == self.model.rank_:
+            return True
+        rows = (
+            None
+            if self.ranks is None
+            else self.ranks[self.ranks["rank"] == self.model.rank_].dropna(subset="replication")
+        )
+        return None if rows is None or rows.empty else bool(rows["replicates"].iloc[0])
 
     @property
     def answer(self) -> dict[str, Any]:
-        rank, (ours, theirs) = self.model.rank_, (each.scores for each in self.contenders[:2])
-        count = f"{rank} component explains" if rank == 1 else f"{rank} components explain"
-        text = [f"On entries hidden from a second fit, R² is {ours['r2']:z.4f}."] if "r2" in ours else []
-        text += (
-            [f"At the same rank, TensorLy's parafac scores {theirs['r2']:z.4f}."] if "r2" in theirs else []
+        rank, share = self.model.rank_, f"{self.facts['explained_variance']:.2%} of the variance"
+        count, s = (f"{rank} component", "s") if rank == 1 else (f"{rank} components", "")
+        if not rank:
+            verdict = "No component was found."
+        elif self.replicates:
+            verdict = f"{count} replicate{s} across subsets of the samples, and explain{s} {share}."
+        else:
+            doubt = (
+                "Replication was not checked." if self.replicates is None else "This rank does not replicate."
+            )
+            verdict = f"{count} explain{s} {share}. {doubt}"
+        scores = self.contenders[0].scores
+        return {
+            "verdict": verdict,
+            "text": list(self._sentences()),
+            "score_name": "r2",
+            "score": scores.get("r2"),
+            "replicates": self.replicates,
+        }
+
+    def _sentences(self) -> Iterator[str]:
+        if self.ranks is not None and not self.replicates and self.ranks["replicates"].any():
+            yield f"The highest rank that replicates is {self.ranks['rank'][self.ranks['replicates']].max()}."
+        if len(aside := self.samples["sample"][self.samples["set_aside"]]):
+            yield (
+                f"{len(aside)} outlying sample(s) had no part in the loadings: "
+                f"{listed(aside.to_numpy(), 10)}."
+            )
+        ours, theirs, mean, *_ = [*(each.scores.get("r2") for each in self.contenders), None]
+        if ours is not None:
+            yield f"On entries hidden from a second fit, R² is {ours:z.4f}."
+        if theirs is not None:
+            yield f"At the same rank, TensorLy's parafac scores {theirs:z.4f}."
+        if ours is not None and mean is not None:
+            advice = ", so the model fills gaps no better than that" * (mean >= ours)
+            yield f"The mean of the other samples scores {mean:z.4f}{advice}."
+
+    def _ranks(self) -> Section | None:
+        if self.ranks is None:
+            return None
+        rows = [
+            [
+                Cell(str(row.rank), note="the model" * (row.rank == self.model.rank_)),
+                f"{row.explained_variance:.2%}",
+                *("" if np.isnan(own) else f"{own:z,.0f}" for own in [row.core_consistency]),
+                *(
+                    "" if np.isnan(own) else f"{own:z.2f}"
+                    for own in (row.split_half, row.replication, row.start_agreement, row.degeneracy)
+                ),
+                Cell("degenerate" * row.degenerate, badge="replicates" * row.replicates),
+            ]
+            for row in self.ranks.itertuples()
+        ]
+        header = [
+            "rank",
+            "variance",
+            "core consistency",
+            "split-half",
+            "replication",
+            "starts",
+            "degeneracy",
+            "",
+        ]
+        note = (
+            "Unpenalised fits, without any samples that were set aside. The three similarities are "
+            "those of the "
+            "worst component, and 1 is identical: between disjoint halves, between a subset and "
+            "the whole, and "
+            "between starts. Core consistency is near 100 if components do not interact. "
+            "Degeneracy is near −1 "
+            "if two cancel. A rank that is too low can fail as well."
         )
-        verdict = f"{count} {self.facts['explained_variance']:.2%} of the variance."
-        return {"verdict": verdict, "text": text, "score_name": "r2", "score": ours.get("r2")}
+        return Section("Checks of each rank", [Table(header, rows), Text(note, "note")])
+
+    def _relations(self) -> Section | None:
+        data, kept = self.data, ~self.samples["set_aside"].to_numpy()
+        columns = dict(data.columns)
+        if data.y is not None and data.y.ndim == 1:
+            columns.setdefault(data.target_name or "target", data.y)
+        subjects = [own for name, own in columns.items() if is_subject_name(name)]
+        independent = all(own is None or len(set(own)) == len(own) for own in (data.groups, *subjects))
+        scores = (self.model.factors_[0] * self.model.weights_)[kept]
+        return relations_section(scores, {name: own[kept] for name, own in columns.items()}, independent)
 
     @property
     def methods(self) -> str:
         model, data = self.model, self.data
         size = f"{len(data.X):,} samples of size {sample_size(data.labelled())}"
         opening = f"We fitted {model._method} to {size}, with {software(model)}."
-        return " ".join([opening, *preparation(model), *choice(model), self.protocol])
+        limited = (
+            "The rank was the highest whose components replicated across subsets of the samples, after "
+            f"{self.samples['set_aside'].sum()} outlying sample(s) were set aside."
+        )
+        chosen = [*choice(model), *[limited] * (getattr(model, "rank_limit_", None) is not None)]
+        return " ".join([opening, *preparation(self.fitted), *chosen, self.protocol])
 
     def page(self, record: Mapping[str, Any]) -> Page:
         model, data, answer = self.model, self.data, self.answer
@@ -67,9 +176,12 @@ class Decomposed:
             model._title,
             f"{data.name} · {len(data.X):,} samples of {sample_size(data.X)}",
             [
-                answer_section(answer["verdict"], answer["text"]),
+                answer_section(answer["verdict"], answer["text"], doubt=not self.replicates),
                 warnings_section(record["warnings"]),
+                self._ranks(),
+                influence_section(self.samples) if model.rank_ else None,
                 Section("Components", list(self._components())),
+                self._relations(),
                 self._scores(),
                 tuning_section(model, None, self._fit_facts()),
                 Section("Data", [Facts(facts | ({"Credit": data.credit} if data.credit else {}))]),

@@ -24,11 +24,12 @@ FORMAT_VERSION = 3
 
 def save(model: Any, path: FilePath, *, metadata: Mapping[str, Any] | None = None) -> None:
     """Store a fitted estimator, and any JSON `metadata`. A failed write leaves an earlier file as it was."""
-    if listed_name(model, ESTIMATORS) is None:
-        raise TypeError(
-            f"save(model, path) stores tensorreg's own estimators; got a {type(model).__name__}. "
-            "From a pipeline or a search, save the estimator inside."
-        )
+    for part in [model, *(step for _, step in getattr(model, "steps", ()))]:
+        if listed_name(part, ESTIMATORS) is None:
+            raise TypeError(
+                "save(model, path) stores tensorreg's own estimators, and a Pipeline of only those; got a "
+                f"{type(part).__name__}. From another pipeline or a search, save the estimator inside."
+            )
     check_is_fitted(model)
     path = Path(path).expanduser()
     if path.is_dir():

@@ -20,6 +20,8 @@ ESTIMATORS = {
     name: f"tensorreg:{name}" for name in tensorreg.__all__ if name[0].isupper() and name != "Evaluation"
 }
 ESTIMATORS |= {name: f"tensorreg.views:{name}" for name in tensorreg.views.__all__}
+ESTIMATORS |= {name: f"tensorreg.preprocessing:{name}" for name in tensorreg.preprocessing.__all__}
+ESTIMATORS["Pipeline"] = "sklearn.pipeline:Pipeline"
 _RECORDS = {
     "Mixture": "tensorreg.models.ensemble.blend:Mixture",
     "Imputer": "tensorreg.estimator.imputer:Imputer",
@@ -209,7 +211,10 @@ class Decoder:
         return {key: self.decode(node) for key, node in nodes.items()}
 
     def estimator(self, node: Node) -> Any:
-        model = listed_class(node["class"], ESTIMATORS)(**self.decode_all(node["arguments"]))
+        arguments = self.decode_all(node["arguments"])
+        if node["class"] == "Pipeline":  # a cache would read pickles from a folder that the file names
+            arguments["memory"] = None
+        model = listed_class(node["class"], ESTIMATORS)(**arguments)
         for key, value in self.decode_all(node["fitted"]).items():
             if not _is_fitted_attribute(key):
                 raise ValueError(f"{key!r} is not a fitted attribute")

@@ -1,5 +1,6 @@
 """What the decompositions share: the fitted attributes, reconstruction, imputation and new samples."""
 
+import warnings
 from math import isclose
 from typing import Any, ClassVar
 
@@ -31,7 +32,9 @@ from tensorreg.models.parafac.solver.contractions import model_slabs, squared_er
 from tensorreg.models.parafac.solver.descent import CPFit, component_norms
 from tensorreg.models.parafac.solver.entries import Entries
 from tensorreg.models.parafac.solver.penalty import relative_variances, slice_energies
+from tensorreg.models.parafac.solver.plan import Plan
 from tensorreg.models.parafac.solver.rows import solve_rows
+from tensorreg.models.parafac.soundness import WILD, DegeneracyWarning, extremes, settle
 from tensorreg.nn.parafac import PARAFAC
 from tensorreg.objectives.parafac import FactorPenalty
 from tensorreg.samples import to_tensor
@@ -62,10 +65,11 @@ class Decomposition(ClassNamePrefixFeaturesOutMixin, TransformerMixin, TensorEst
     __metadata_request__inverse_transform: ClassVar = {"scores": UNUSED}
 
     prior: Any
-    nonnegative: bool
+    nonnegative: Any
     module_: PARAFAC
     excluded_: np.ndarray | None = None
     space_: dict[str, Any] | None = None
+    ridge_: float = 0.0
 
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()
@@ -77,8 +81,10 @@ class Decomposition(ClassNamePrefixFeaturesOutMixin, TransformerMixin, TensorEst
     def _n_features_out(self) -> int:
         return self.rank_
 
-    def _keep(self, fit: CPFit, penalty: FactorPenalty, entries: Entries, Z: Any) -> None:
-        """Keep `fit`, a solution for this `penalty`, and derive the attributes that describe it."""
+    def _keep(self, fit: CPFit, asked: FactorPenalty, entries: Entries, plan: Plan, Z: Any) -> None:
+        """Keep `fit`, a solution for the penalty `asked`, and derive the attributes that describe it."""
+        fit, penalty = settle(entries, plan, fit, asked)
+        self.ridge_ = 0.0 if penalty is asked else penalty.alpha
         factors = fit.factors(entries.shape)
         order = component_norms(factors).argsort(descending=True, stable=True)
         factors = [factor[:, order].to(entries.dtype) for factor in factors]
@@ -86,7 +92,7 @@ class Decomposition(ClassNamePrefixFeaturesOutMixin, TransformerMixin, TensorEst
             factors, penalty.variances, alpha=penalty.alpha, l1_ratio=penalty.l1_ratio
         )
         self.weights_, self.factors_ = cp_form(fit, entries)
-        self.rank_, self.l1_ratio_ = len(self.weights_), penalty.l1_ratio
+        self.rank_, self.l1_ratio_ = len(self.weights_), asked.l1_ratio
         self.objective_, self.n_iter_, self.converged_ = fit.objective(penalty), fit.n_iter, fit.converged
         self.n_observed_, self.sum_of_squares_ = entries.count, entries.total
         self.explained_variance_ = share_explained(fit.squared_error, entries)
@@ -103,6 +109,8 @@ class Decomposition(ClassNamePrefixFeaturesOutMixin, TransformerMixin, TensorEst
         """Z with its gaps filled, and its observed entries as they are.
 
         The tensor of the fit is filled from `reconstruct()`; any other samples from their `transform`.
+        A sample whose few entries would put the gaps far beyond the data's range has its scores shrunk, with
+        a `DegeneracyWarning`.
         """
         entries, places = self._read_new(Z, mask, by_sample=True)
         factors = [entries.tensor(factor) for factor in self.factors_]
@@ -110,7 +118,7 @@ class Decomposition(ClassNamePrefixFeaturesOutMixin, TransformerMixin, TensorEst
             factors[0] = factors[0] * entries.tensor(self.weights_)
         else:
             factors[0] = self._scores(entries)
-        model = model_slabs(entries, factors)
+        model = model_slabs(entries, factors if entries.complete else self._restrained(entries, factors))
         filled = torch.empty(entries.shape, dtype=entries.dtype, device=entries.device)
         for run, values, observed in entries.slabs():
             filled[run] = values if observed is None else torch.where(observed, values, model(run))
@@ -194,6 +202,39 @@ class Decomposition(ClassNamePrefixFeaturesOutMixin, TransformerMixin, TensorEst
         same_sum = isclose(entries.total, self.sum_of_squares_, rel_tol=1e-5)
         return same_sum and isclose(share_explained(error, entries), self.explained_variance_, abs_tol=1e-5)
 
+    def _restrained(self, entries: Entries, factors: list[Tensor]) -> list[Tensor]:
+        """With the scores of samples that run wild replaced by their posterior mean."""
+        if not self.rank_:
+            return factors
+        largest, filled = extremes(entries, factors)
+        # One sample's few entries do not show the data's range, and the fit's mean square does.
+        square = self.sum_of_squares_ / self.n_observed_
+        wild = filled > WILD * max(largest, 3 * square**0.5)
+        if not wild.any():
+            return factors
+        variance = square * float(np.prod(entries.shape[1:])) / self.rank_
+        ridge = entries.tensor([max(1 - self.explained_variance_, 0) * square / variance])
+        shrunk = solve_rows(entries, [factor[:, None] for factor in factors[1:]], self._signed, 0.0, ridge)[
+            :, 0
+        ]
+        restrained = [torch.where(wild[:, None], shrunk, factors[0]), *factors[1:]]
+        if (
+            reach := extremes(entries, restrained)[1].max()
+        ) > 0.9 * filled.max():  # the data do determine them
+            return factors
+        warnings.warn(
+            f"The gaps of {int(wild.sum())} sample(s) would reach {filled.max():,.4g}, where the largest "
+            f"observed value is {largest:,.4g}. Their scores were shrunk, and they now reach {reach:,.4g}.",
+            DegeneracyWarning,
+            stacklevel=3,
+        )
+        return restrained
+
+    @property
+    def _signed(self) -> bool:
+        """Whether the samples' scores are non-negative."""
+        return bool(np.ravel(self.nonnegative)[0])
+
     def _scores(self, entries: Entries) -> Tensor:
         module, count = self.module_, entries.shape[0]
         if self.rank_ == 0:
@@ -203,7 +244,7 @@ class Decomposition(ClassNamePrefixFeaturesOutMixin, TransformerMixin, TensorEst
         others = [entries.tensor(unit)[:, None] * norm for unit, norm in zip(self.factors_[1:], norms[1:])]
         l1, l2 = module.alpha * module.l1_ratio, module.alpha * (1 - module.l1_ratio)
         ridge = l2 / self._sample_variances(entries)[:, None, None] if l2 else None
-        return solve_rows(entries, others, self.nonnegative, l1, ridge)[:, 0] * torch.stack(norms[1:]).prod(0)
+        return solve_rows(entries, others, self._signed, l1, ridge)[:, 0] * torch.stack(norms[1:]).prod(0)
 
     def _sample_variances(self, entries: Entries) -> Tensor:
         """The prior variance of each sample: by eq. 33 as in the fit, or else the mean of those given."""

@@ -1,5 +1,6 @@
 """Sparse PARAFAC at one penalty."""
 
+from collections.abc import Sequence
 from dataclasses import KW_ONLY, dataclass, replace
 from typing import Any, Self
 
@@ -7,8 +8,10 @@ from tensorreg.estimator.arguments import check_integer, check_number, warn_unco
 from tensorreg.models.parafac.base import Decomposition
 from tensorreg.models.parafac.inputs import find_mask, read_plan, read_tensor
 from tensorreg.models.parafac.solver.descent import refit
+from tensorreg.runtime.docstrings import documented
 
 
+@documented()
 @dataclass(eq=False, repr=False)
 class SparseCP(Decomposition):
     """A CP decomposition with an elastic net on its factors, of a tensor that may have gaps.
@@ -19,36 +22,66 @@ class SparseCP(Decomposition):
 
     Parameters
     ----------
-    rank : the number of components to start with. The penalty may remove some.
-    alpha : the strength of the penalty. The loss is a sum, so `alpha` grows with the size and unit of Z.
-    l1_ratio : the lasso's share, from 0 to 1. "auto" is the mix that 0.8 gives when the factors' entries and
-        their variances are about 1, whatever the unit of Z.
-    prior : the variances. "estimate" takes them from the slices' sums of squares (eq. 33), and "identity"
-        sets them to 1. Or a list with a number or a vector for each mode.
-    nonnegative : keep every factor at or above zero.
-    refit : after the penalised fit, fix its zeros and minimise the error alone (Algorithm 2).
-    solver : "bcd", block coordinate descent, or "adamax", whose steps read only sampled fibres.
-    batch_size : for "adamax", the indices that a step draws in each mode: one number or a list.
-    init : "nvecs" starts from the unfoldings' singular vectors and "random" from Gaussian draws. "auto" tries
-        an algebraic start, which spares the others if its components are distinct and strong. Otherwise it is
+    rank : int
+        The number of components to start with. The penalty may remove some.
+    alpha : float
+        The strength of the penalty. The loss is a sum, so `alpha` grows with the size and unit of Z.
+    l1_ratio : float or "auto"
+        The lasso's share, from 0 to 1. "auto" is the mix that 0.8 gives when the factors' entries and their
+        variances are about 1, whatever the unit of Z.
+    prior : "estimate", "identity" or list
+        The variances. "estimate" takes them from the slices' sums of squares (eq. 33), and "identity" sets
+        them to 1. A list has a number or a vector for each mode.
+    nonnegative : bool, or list with one for each mode
+        Keep the factors at or above zero.
+    refit : bool
+        After the penalised fit, fix its zeros and minimise the error alone (Algorithm 2).
+    solver : "bcd" or "adamax"
+        Block coordinate descent, or Adamax, whose steps read only sampled fibres.
+    batch_size : int, or list with one for each mode, optional
+        For "adamax", the indices that a step draws in each mode.
+    init : "auto", "nvecs", "random", factors or array
+        "nvecs" starts from the unfoldings' singular vectors and "random" from Gaussian draws. "auto" tries an
+        algebraic start, which spares the others if its components are distinct and strong. Otherwise it is
         "nvecs", on a compressed copy if the tensor is large, or for "adamax" fitted to a subtensor first.
-        Or a list of factors, a (weights, factors) pair or a dense array, which is then the only start.
-    n_init : the number of starts, run together. All but the first are random.
-    tol : stop when a sweep's steps are worth less than this share of the objective, or when Adamax's
-        relative step length is below √tol/10. None follows the number of entries, as in `SparseCPCV`.
-    max_iter : the most sweeps, or rounds of 20 Adamax steps.
-    device, random_state, verbose : where to compute, the seed (None is 0), and whether to show a bar.
+        A list of factors, a (weights, factors) pair or a dense array is the only start.
+    n_init : int
+        The number of starts, run together. All but the first are random.
+    tol : float or None
+        Stop when a sweep's steps are worth less than this share of the objective, or when Adamax's relative
+        step length is below √tol/10. None is 5 over the number of observed entries, but at most 1e-4.
+    max_iter : int
+        The most sweeps, or rounds of 20 Adamax steps.
+    device, random_state, verbose
+    smooth : mode, list of modes, or dict of widths by mode, optional
+        Modes whose loadings are smooth, by number or name. A width, by default 1, is about how many entries
+        to either side are averaged over. Numeric labels give the spacing.
+    orthogonal : mode or list of modes, optional
+        Modes whose loadings are orthogonal, which prevents degeneracy. The penalty makes no zeros there.
+    fixed : dict of arrays by mode, optional
+        Known loadings, such as published spectra, with a column for each component. They are kept up to
+        scale. Column k of each mode belongs to the same component, and any further components are free.
 
     Attributes
     ----------
-    weights_, factors_, rank_ : the CP form, with unit columns, falling weights and no dead components.
-    explained_variance_ : the share of the observed entries' sum of squares that the model accounts for.
-    n_observed_, sum_of_squares_ : the number of observed entries, and that sum.
-    l1_ratio_ : `l1_ratio` as a number.
-    objective_, n_iter_, converged_ : the last objective, the iterations, and whether they met `tol`.
-    module_ : a `tensorreg.nn.PARAFAC` with the factors at the scale of the objective, and the variances.
-    mode_names_, mode_labels_ : those of labelled input, else None.
-    excluded_ : None, or which entries of a sample are NaN or infinite in all samples.
+    weights_, factors_, rank_
+    explained_variance_ : float
+        The share of the observed entries' sum of squares that the model accounts for.
+    n_observed_, sum_of_squares_ : int and float
+        The number of observed entries, and that sum.
+    l1_ratio_ : float
+        `l1_ratio` as a number.
+    ridge_ : float
+        0, or the ridge with which a fit that ran wild in the gaps was refitted, after a `DegeneracyWarning`.
+    objective_, n_iter_, converged_, module_, mode_names_, excluded_
+
+    Examples
+    --------
+    >>> from tensorreg.datasets import make_sparse_cp
+    >>> data = make_sparse_cp((12, 10, 8), rank=2, missing=0.2)
+    >>> model = SparseCP(rank=2).fit(data.Z)
+    >>> [factor.shape for factor in model.factors_], model.impute(data.Z).shape
+    ([(12, 2), (10, 2), (8, 2)], (12, 10, 8))
     """
 
     rank: int = 1
@@ -56,7 +89,7 @@ class SparseCP(Decomposition):
     alpha: float = 0.0
     l1_ratio: float | str = 0.8
     prior: Any = "estimate"
-    nonnegative: bool = False
+    nonnegative: bool | Sequence[bool] = False
     refit: bool = False
     solver: str = "bcd"
     batch_size: Any = None
@@ -67,9 +100,14 @@ class SparseCP(Decomposition):
     device: Any = None
     random_state: Any = None
     verbose: bool | int = False
+    smooth: Any = None
+    orthogonal: Any = None
+    fixed: Any = None
 
     def fit(self, Z: Any, y: Any = None, mask: Any = None) -> Self:
         """Decompose Z. An entry is missing where Z is NaN or masked, or where `mask` is false.
+
+        A mask that all samples share may have the shape of one sample.
 
         `fit(Z, mask)` works too. A target in that place, as a pipeline passes it, is ignored.
         """
@@ -85,5 +123,5 @@ class SparseCP(Decomposition):
             )
         if not fit.converged:
             warn_unconverged(self, "Raise max_iter or tol, lower the rank, or use a stronger penalty.")
-        self._keep(fit, penalty, entries, Z)
+        self._keep(fit, penalty, entries, plan, Z)
         return self

@@ -13,6 +13,7 @@ from tensorreg.estimator.arguments import check_flags, check_integer, check_numb
 from tensorreg.estimator.base import TensorEstimator
 from tensorreg.estimator.labels import bare, is_labelled
 from tensorreg.estimator.outputs import to_numpy
+from tensorreg.models.parafac.constraints import read_constraints, read_signs
 from tensorreg.models.parafac.labelled import Axes, axes_of, axes_of_parts, match_array, match_parts
 from tensorreg.models.parafac.solver.descent import Limits
 from tensorreg.models.parafac.solver.entries import Array, Entries, load, scan
@@ -51,7 +52,13 @@ def read_mask(mask: Any, Z: Any) -> Array:
     """`mask` as booleans in the layout of Z."""
     mask, shape = as_array(match_array(mask, Z, "mask"), "mask"), tuple(np.shape(bare(Z)))
     if tuple(mask.shape) != shape:
-        raise ValueError(f"mask must have the shape of Z, {shape}; got {tuple(mask.shape)}.")
+        own = (1, *mask.shape) if mask.ndim == len(shape) - 1 else tuple(mask.shape)
+        if len(own) != len(shape) or any(size not in (1, whole) for size, whole in zip(own, shape)):
+            raise ValueError(
+                f"mask must have the shape of Z, {shape}, or of one sample, with 1 for any mode along which "
+                f"it stays the same; got {tuple(mask.shape)}."
+            )
+        mask = np.broadcast_to(to_numpy(mask), shape)
     if str(mask.dtype).endswith("bool"):
         return mask
     observed = mask == 1
@@ -183,13 +190,14 @@ def _read_batch(batch_size: Any, shape: tuple[int, ...]) -> list[int] | None:
 
 def read_plan(model: Any, rank: int, Z: Any, entries: Entries, groups: Any = None) -> Plan:
     """Check the arguments that every decomposition has, and tell any checkpoint what is being fitted."""
-    check_flags(model, "nonnegative", "refit")
+    check_flags(model, "refit")
+    signs = read_signs(model.nonnegative, len(entries.shape))
     automatic = isinstance(model.l1_ratio, str) and model.l1_ratio == "auto"
     plan = Plan(
         rank=rank,
         l1_ratio=None if automatic else check_number("l1_ratio", model.l1_ratio, 0, 1),
         prior=_read_prior(model.prior, Z, entries),
-        nonnegative=bool(model.nonnegative),
+        nonnegative=signs,
         init="auto",
         n_init=check_integer("n_init", model.n_init),
         solver=check_option("solver", model.solver, ("bcd", "adamax")),
@@ -201,6 +209,7 @@ def read_plan(model: Any, rank: int, Z: Any, entries: Entries, groups: Any = Non
         ),
         seed=check_seed(model.random_state),
         direct=model.n_init <= 4,  # whoever asks for more starts than the default wants them tried
+        constraints=read_constraints(model, signs, rank, Z, entries),
     )
     # A checkpoint learns the device from X, and the entries may be on disk.
     identify(model, X=entries.tensor(entries.shape), Z=entries.values, mask=entries.mask, groups=groups)

@@ -1,6 +1,7 @@
 """The sparse PARAFAC path, and the estimator that chooses a point on it."""
 
 import warnings
+from collections.abc import Sequence
 from dataclasses import KW_ONLY, dataclass, field, replace
 from typing import Any, Self
 
@@ -8,13 +9,26 @@ import numpy as np
 from sklearn.exceptions import ConvergenceWarning
 
 from tensorreg.estimator.arguments import check_integer, check_option, warn_unconverged
+from tensorreg.estimator.names import listing
 from tensorreg.models.parafac.base import Decomposition, cp_form
 from tensorreg.models.parafac.entry_folds import EntryFolds
+from tensorreg.models.parafac.estimators import SparseCP
 from tensorreg.models.parafac.inputs import find_mask, read_plan, read_tensor
-from tensorreg.models.parafac.labelled import match_array
+from tensorreg.models.parafac.labelled import axes_of, match_array
+from tensorreg.models.parafac.noise import leaves_white_noise
+from tensorreg.models.parafac.replication import (
+    FEWEST_TO_REPLICATE,
+    Subsets,
+    outlying,
+    replicating_rank,
+    set_aside,
+    with_scores,
+)
+from tensorreg.models.parafac.solver.descent import CPFit, conclude
 from tensorreg.models.parafac.solver.entries import Entries
-from tensorreg.models.parafac.solver.noise import rank_above_noise
 from tensorreg.models.parafac.solver.path import Path, bic, held_out_errors, trace_path
+from tensorreg.models.parafac.solver.plan import Plan
+from tensorreg.runtime.docstrings import documented
 from tensorreg.selection.criteria import pooled_scores
 from tensorreg.selection.grids import GridEdgeWarning, count_or_grid, grid_edge, report_edges
 from tensorreg.selection.results import best_index, cv_results
@@ -55,6 +69,16 @@ def _describe(path: Path, entries: Entries) -> SparseCPPath:
     return SparseCPPath(cv_results(rows), solutions, refits, path.penalty.l1_ratio)
 
 
+@dataclass(frozen=True)
+class _Choice:
+    fit: CPFit
+    path: Path
+    described: SparseCPPath
+    results: dict[str, np.ndarray]
+    best: int
+
+
+@documented(SparseCP)
 @dataclass(eq=False, repr=False)
 class SparseCPCV(Decomposition):
     """Sparse PARAFAC that finds its rank and its zeros.
@@ -64,28 +88,48 @@ class SparseCPCV(Decomposition):
 
     Parameters
     ----------
-    max_rank : the number of components to start with.
-    alphas : how many penalties to try, on a grid that follows the data's noise and scale; or a list.
-    criterion : "bic", or "cv" for the squared error on held-out entries.
-    cv : for "cv", the number of folds, or a scikit-learn splitter of the observed entries in C order.
-    refit : False scores and keeps the penalised solutions themselves.
-    tol : None is 5 over the number of observed entries, but at most 1e-4: finer than BIC can tell.
-    noise : both criteria take the noise to be white, and keep components that describe any other. "auto"
-        tests the residual, and if it is not white leaves out the components that do not stand clear of it.
-        "white" trusts the criterion.
-
-    The other parameters are those of `SparseCP`.
+    max_rank : int
+        The number of components to start with.
+    alphas : int or list
+        How many penalties to try, on a grid that follows the data's noise and scale; or the penalties.
+    criterion : "bic" or "cv"
+        "cv" is the squared error on held-out entries.
+    cv : int or scikit-learn splitter
+        For "cv", the number of folds, or a splitter of the observed entries in C order.
+    l1_ratio, prior, nonnegative
+    refit : bool
+        False scores and keeps the penalised solutions themselves.
+    solver, batch_size, init, n_init, tol, max_iter, device, random_state, verbose
+    noise : "auto" or "white"
+        Both criteria take the noise to be white, and keep components that describe any other. If the residual
+        is not white, "auto" sets outlying samples aside, and keeps the highest rank whose components
+        replicate across subsets of the others. "white" trusts the criterion, which is best for filling gaps.
+    rank : int, optional
+        Fixes the rank, so that only the zeros are chosen. `max_rank` and `noise` then have no effect.
+    smooth, orthogonal, fixed
 
     Attributes
     ----------
-    alpha_ : the chosen penalty.
-    path_ : a `SparseCPPath` with every solution and the table that describes them.
-    cv_results_ : `alpha`, `rank`, `zeros` and `mean_score` of every candidate; higher is better. The score is
-        minus the BIC, or minus the held-out mean squared error with its `std_score` over folds.
-    rank_limit_ : the highest rank that stood clear of structured noise; None if the criterion chose freely.
-    grid_edges_ : the choices, "rank" or "alpha", that lie at an end of their range, and at which.
+    alpha_ : float
+        The chosen penalty.
+    path_ : SparseCPPath
+        Every solution from which the model was chosen, and the table that describes them.
+    cv_results_ : dict of ndarray
+        `alpha`, `rank`, `zeros` and `mean_score` of every candidate; higher is better. The score is minus the
+        BIC, or minus the held-out mean squared error with its `std_score` over folds.
+    rank_limit_ : int or None
+        The highest rank that replicated. None if the criterion chose freely.
+    outliers_ : ndarray of int
+        The positions of the samples that were set aside. They have scores, but no part in the loadings.
+    grid_edges_, weights_, factors_, rank_, explained_variance_, n_observed_, l1_ratio_, ridge_
+    objective_, n_iter_, converged_, module_, mode_names_, excluded_
 
-    The other attributes are those of `SparseCP`, and describe the chosen refit.
+    Examples
+    --------
+    >>> from tensorreg.datasets import make_sparse_cp
+    >>> data = make_sparse_cp((20, 15, 10), rank=3, missing=0.25)
+    >>> SparseCPCV(max_rank=6).fit(data.Z).rank_
+    3
     """
 
     rank_limit_: int | None = field(default=None, init=False)
@@ -97,7 +141,7 @@ class SparseCPCV(Decomposition):
     cv: Any = 5
     l1_ratio: float | str = "auto"
     prior: Any = "estimate"
-    nonnegative: bool = False
+    nonnegative: bool | Sequence[bool] = False
     refit: bool = True
     solver: str = "bcd"
     batch_size: Any = None
@@ -109,6 +153,10 @@ class SparseCPCV(Decomposition):
     random_state: Any = None
     verbose: bool | int = False
     noise: str = "auto"
+    rank: int | None = None
+    smooth: Any = None
+    orthogonal: Any = None
+    fixed: Any = None
 
     def fit(self, Z: Any, y: Any = None, mask: Any = None, groups: Any = None) -> Self:
         """Decompose Z, with gaps as for `SparseCP.fit`.
@@ -116,15 +164,40 @@ class SparseCPCV(Decomposition):
         With `criterion="cv"`, entries that share a value of `groups`, which broadcasts to Z, are held out
         together.
         """
-        criterion = check_option("criterion", self.criterion, ("bic", "cv"))
+        check_option("criterion", self.criterion, ("bic", "cv"))
         noise = check_option("noise", self.noise, ("auto", "white"))
-        rank, alphas = check_integer("max_rank", self.max_rank), count_or_grid("alphas", self.alphas)
+        name = "max_rank" if self.rank is None else "rank"
+        rank, _ = check_integer(name, getattr(self, name)), count_or_grid("alphas", self.alphas)
         entries = read_tensor(Z, find_mask(Z, y, mask), self.device)
         groups = match_array(groups, Z, "groups")
         plan = read_plan(self, rank, Z, entries, groups)
-        folds = EntryFolds(entries, self.cv, groups, plan.seed) if criterion == "cv" else None
 
-        path = trace_path(entries, plan, alphas, self.refit)
+        choice, limit, aside = self._choose(entries, plan, groups), None, np.zeros(entries.shape[0], bool)
+        fit = choice.fit
+        if noise == "auto" and self.rank is None and fit.rank and not leaves_white_noise(entries, plan, fit):
+            limit, aside = self._replicate(Subsets.of(entries, plan), plan, fit.rank, Z)
+        if limit == 0:
+            fit = conclude(entries, fit.stack[..., :0], 0, True)
+        elif limit is not None and (limit < fit.rank or aside.any()):
+            init = plan.init if isinstance(plan.init, str) else "auto"
+            choice = self._choose(set_aside(entries, aside), replace(plan, rank=limit, init=init), groups)
+            fit = with_scores(entries, choice.fit, aside, self._signed)
+
+        if not fit.converged:
+            warn_unconverged(self, f"Raise max_iter or tol, or lower {name}.")
+        alpha = choice.path.alphas[choice.best]
+        edges = {} if limit == 0 else self._report_edges(choice.described.table, choice.best)
+        self._keep(fit, choice.path.penalty.at(0.0 if self.refit else alpha), entries, plan, Z)
+        self.alpha_, self.path_, self.cv_results_ = alpha, choice.described, choice.results
+        self.rank_limit_, self.grid_edges_, self.outliers_ = limit, edges, np.flatnonzero(aside)
+        return self
+
+    def _choose(self, entries: Entries, plan: Plan, groups: Any) -> _Choice:
+        """The criterion's best point of a path."""
+        folds = EntryFolds(entries, self.cv, groups, plan.seed) if self.criterion == "cv" else None
+        path = trace_path(
+            entries, plan, count_or_grid("alphas", self.alphas), self.refit, self.rank is not None
+        )
         described = _describe(path, entries)
         table = described.table
         results = {name: table[name].copy() for name in ("alpha", "rank", "zeros")}
@@ -132,24 +205,51 @@ class SparseCPCV(Decomposition):
             results["mean_score"] = -table["bic"]
         else:
             results |= pooled_scores(held_out_errors(folds.build, len(folds), plan, path, self.refit))
-        best = best_index(results["mean_score"], -table["alpha"])  # of equals, the sparsest
-        limit = rank_above_noise(entries, plan, path.refits, best) if noise == "auto" else None
-        if limit is not None:
-            best = best_index(
-                np.where(table["rank"] <= limit, results["mean_score"], np.nan), -table["alpha"]
-            )
-
+        allowed = table["rank"] >= (0 if self.rank is None else table["rank"].max())
+        best = best_index(np.where(allowed, results["mean_score"], np.nan), -table["alpha"])  # ties: sparsest
         n_iter = int(table["n_iter"][best] + table["refit_n_iter"][best])
         fit = replace(path.refits[best], n_iter=n_iter, converged=bool(table["converged"][best]))
-        if not fit.converged:
-            warn_unconverged(self, "Raise max_iter or tol, or lower max_rank.")
-        edges = self._report_edges(table, best)
-        self._keep(fit, path.penalty.at(0.0 if self.refit else path.alphas[best]), entries, Z)
-        self.alpha_, self.path_, self.cv_results_ = path.alphas[best], described, results
-        self.rank_limit_, self.grid_edges_ = limit, edges
-        return self
+        return _Choice(fit, path, described, results, best)
+
+    def _replicate(self, subsets: Subsets, plan: Plan, most: int, Z: Any) -> tuple[int | None, np.ndarray]:
+        """The highest rank up to `most` that replicates, and the samples that were set aside for that."""
+        present, own = subsets.sizes[1] > 0, plan.constraints
+        if present.sum() < FEWEST_TO_REPLICATE:
+            message = (
+                "The noise is not white, and there are too few samples to see which components replicate."
+            )
+            warnings.warn(f"{message} The rank may be too high; rank= fixes it.", stacklevel=3)
+            return None, np.zeros_like(present)
+        tied = 0 in (*own.smooth, *own.fixed, *own.orthogonal)  # no sample's scores are free of the others'
+        aside = np.zeros_like(present) if tied else outlying(subsets, most)
+        limit = max(replicating_rank(subsets, present & ~aside, most), min(own.n_fixed, most))
+        if aside.any():
+            labels = (axes_of(Z) or ([], [None]))[1][0]
+            which = (
+                f"at positions {listing(np.flatnonzero(aside), 10, quote=False)}"
+                if labels is None
+                else listing(labels[aside], 10)
+            )
+            warnings.warn(
+                f"{aside.sum()} outlying sample(s), {which}, were set aside: they have scores, "
+                "but no part in "
+                "the rank or the loadings. rank= or noise='white' keeps them in.",
+                stacklevel=3,
+            )
+        if limit == 0:
+            message = "No component replicates across subsets of the samples, so the model has none."
+            warnings.warn(f"{message} rank= or noise='white' fits some all the same.", stacklevel=3)
+        return limit, aside
 
     def _report_edges(self, table: dict[str, np.ndarray], best: int) -> dict[str, str]:
+        if self.rank is not None:
+            if table["rank"][best] < self.rank:
+                message = (
+                    f"Only {table['rank'][best]} of the rank={self.rank} components survive the "
+                    "weakest penalty."
+                )
+                warnings.warn(message, stacklevel=3)
+            return {}
         if table["rank"][best] == self.max_rank:
             message = f"The chosen rank is max_rank={self.max_rank}; the data may hold more. Raise max_rank."
             warnings.warn(message, GridEdgeWarning, stacklevel=3)
@@ -166,7 +266,7 @@ def sparse_cp_path(Z: Any, max_rank: int = 10, *, mask: Any = None, **options: A
     `l1_ratio`, `prior`, `nonnegative`, `refit`, `solver`, `batch_size`, `init`, `n_init`, `tol`, `max_iter`,
     `device`, `random_state` and `verbose`.
     """
-    known = SparseCPCV().get_params().keys() - {"criterion", "cv", "noise"}
+    known = SparseCPCV().get_params().keys() - {"criterion", "cv", "noise", "rank"}
     for name in sorted(options.keys() - known)[:1]:
         raise TypeError(f"sparse_cp_path() got an unexpected keyword argument {name!r}")
     settings = SparseCPCV(max_rank, **options)

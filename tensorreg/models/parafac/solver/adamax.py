@@ -107,9 +107,8 @@ def _run_round(entries: Entries, penalty: FactorPenalty, state: State, draws: Se
         for mode, column in enumerate(columns):
             slope, curvature, share = _sampled_equations(entries, columns, chosen, mode, starts)
             moments = state["moments"][mode], state["peaks"][mode]
-            adamax_step(
-                column, *moments, slope, curvature, l1[mode], l2[mode], share, length, penalty.nonnegative
-            )
+            nonnegative = penalty.is_nonnegative(mode)
+            adamax_step(column, *moments, slope, curvature, l1[mode], l2[mode], share, length, nonnegative)
     return penalty.balance(torch.cat(columns, 1).T.reshape(stack.shape))
 
 
@@ -153,7 +152,8 @@ def descend_adamax(
     if stack.shape[2] == 0:
         return [conclude(entries, stack[:, :1], 0, True)]
     monitor, count = _Monitor(entries, generator(seed, "monitor")), prod(stack.shape[1:])
-    stack = stack.clamp_min(0) if penalty.nonnegative else stack
+    factors = enumerate(stack.split(entries.shape))
+    stack = torch.cat([own.clamp_min(0) if penalty.is_nonnegative(mode) else own for mode, own in factors])
     initial = {
         "stack": stack,
         "objective": monitor.objective(stack, penalty),

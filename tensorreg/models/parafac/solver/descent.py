@@ -14,6 +14,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from tensorreg.models.parafac.solver.constrained import update_constrained
 from tensorreg.models.parafac.solver.contractions import apply_gram, normal_equations, squared_error
 from tensorreg.models.parafac.solver.entries import Entries
 from tensorreg.models.parafac.solver.rows import update_rows
@@ -86,15 +87,21 @@ def sweep(
     """
     factors, l2 = list(stack.split(entries.shape)), penalty.l2.expand_as(stack).contiguous()
     weights, bends = zip(l1.split(entries.shape), l2.split(entries.shape)), []
+    progress: Tensor | float = 0.0
     for mode, (gram, rhs) in enumerate(normal_equations(entries, factors)):
         old = factors[mode]
         slope = rhs - apply_gram(gram, old)
-        factors[mode] = new = update_rows(gram, slope, old, *next(weights), penalty.nonnegative)
+        if penalty.constraints:
+            new, smoothing = update_constrained(penalty, factors, mode, (gram, slope), next(weights))
+            progress = progress + smoothing
+        else:
+            new = update_rows(gram, slope, old, *next(weights), penalty.is_nonnegative(mode))
+        factors[mode] = new
         bends.append(apply_gram(gram, new - old))
     error = entries.total + (new * (bends[-1] - slope - rhs)).sum((0, 2))
     moved = torch.cat(factors)
     step = moved - stack
-    return penalty.balance(moved), error, (step * torch.cat(bends).addcmul_(l2, step)).sum((0, 2))
+    return penalty.balance(moved), error, (step * torch.cat(bends).addcmul_(l2, step)).sum((0, 2)) + progress
 
 
 def _advance(entries: Entries, penalty: FactorPenalty, run: State) -> State:
@@ -122,7 +129,7 @@ def _momentum(streak: Tensor, contraction: Tensor) -> Tensor:
     return torch.minimum((streak - 1).clamp_min(0) / (streak + 2), contraction.nan_to_num(0.0).sqrt())
 
 
-def _retire(state: State, entries: Entries, stopping: Limits, racing: bool) -> None:
+def _retire(state: State, entries: Entries, stopping: Limits, racing: bool, ignored: Sequence[float]) -> None:
     """Take out the starts that have ended and, in a race, those that cannot catch up with one that has."""
     run, left = state["run"], stopping.max_iter - state["iteration"]
     # An exact fit has no objective to compare with, and rounding moves the factors for ever.
@@ -132,7 +139,8 @@ def _retire(state: State, entries: Entries, stopping: Limits, racing: bool) -> N
     ).tolist()
     going = {}
     for place, (start, objective, progress, fall, error) in enumerate(report):
-        converged = progress <= 2 * stopping.tol * max(objective, 0) + floor
+        own = objective - ignored[int(start)] / 2 if ignored else objective
+        converged = progress <= 2 * stopping.tol * max(own, 0) + floor
         if converged or not left:
             stack = run["stack"][:, place : place + 1].clone()
             state["ended"].append([start, objective, stack, state["iteration"], converged, error])
@@ -150,10 +158,19 @@ def _retire(state: State, entries: Entries, stopping: Limits, racing: bool) -> N
 
 
 @torch.inference_mode()  # a sweep of a small tensor is mostly torch's bookkeeping
-def _iterate(
-    entries: Entries, stack: Tensor, penalty: FactorPenalty, l1: Tensor, stopping: Limits, racing: bool
+def iterate(
+    entries: Entries,
+    stack: Tensor,
+    penalty: FactorPenalty,
+    l1: Tensor,
+    stopping: Limits,
+    racing: bool,
+    ignored: Sequence[float] = (),
 ) -> list[list[Any]]:
-    """For each start that ran to its end: its number, its objective, and the arguments of `conclude`."""
+    """For each start that ran to its end: its number, its objective, and the arguments of `conclude`.
+
+    `ignored` is, for each start, the sum of squares of the samples whose scores `l1` holds at zero.
+    """
     numbers = torch.arange(stack.shape[1], dtype=stack.dtype, device=stack.device)
     run = {"start": numbers, "stack": stack, "previous": stack, "l1": l1}
     run |= dict.fromkeys(["momentum", "streak"], torch.zeros_like(numbers))
@@ -165,7 +182,7 @@ def _iterate(
                 break
             state["run"] = _advance(entries, penalty, state["run"])
             state["iteration"] += 1
-            _retire(state, entries, stopping, racing)
+            _retire(state, entries, stopping, racing, ignored)
             checkpoint.mark(state)
     return sorted(state["ended"], key=itemgetter(0))
 
@@ -174,7 +191,7 @@ def descend(entries: Entries, stack: Tensor, penalty: FactorPenalty, stopping: L
     """Algorithm 1 from all starts of `stack` at once. Those that cannot become the lowest are left out."""
     if stack.shape[2] == 0:
         return [conclude(entries, stack[:, :1], 0, True)]
-    ended = _iterate(entries, stack, penalty, torch.full_like(stack, penalty.l1), stopping, racing=True)
+    ended = iterate(entries, stack, penalty, torch.full_like(stack, penalty.l1), stopping, racing=True)
     fits = []
     for _, _, end, n_iter, converged, error in ended:
         dying = _dying(entries, end, penalty, error)
@@ -207,7 +224,7 @@ def refit(entries: Entries, fits: Sequence[CPFit], penalty: FactorPenalty, stopp
                 refits += [conclude(entries, empty, 0, True) for empty in stacks[batch]]
                 continue
             l1 = torch.zeros_like(stack).masked_fill_(stack == 0, inf)
-            ended = _iterate(entries, stack, penalty.at(0.0), l1, stopping, racing=False)
+            ended = iterate(entries, stack, penalty.at(0.0), l1, stopping, racing=False)
             refits += [conclude(entries, *start[2:]) for start in ended]
     return refits
 

@@ -30,8 +30,13 @@ class Path:
     refits: list[CPFit]
 
 
-def trace_path(entries: Entries, plan: Plan, alphas: int | Sequence[float], refitting: bool) -> Path:
-    """Go from weak to strong penalties, since a component that has gone never returns."""
+def trace_path(
+    entries: Entries, plan: Plan, alphas: int | Sequence[float], refitting: bool, whole: bool = False
+) -> Path:
+    """Go from weak to strong penalties, since a component that has gone never returns.
+
+    With `whole`, a grid of our own begins without a penalty, where every component survives.
+    """
     penalty, verbose = plan.penalty(entries, 1.0), plan.stopping.verbose
     plan = replace(plan, stopping=replace(plan.stopping, verbose=False))
 
@@ -42,6 +47,7 @@ def trace_path(entries: Entries, plan: Plan, alphas: int | Sequence[float], refi
         # Of fits that are equally close, the penalty prefers one whose spare components stand apart.
         first = penalty.at(grid[0])
         start = lowest([replace(fit, stack=first.balance(first.balance(fit.stack))) for fit in starts], first)
+        grid = [0.0, *grid] if whole and isinstance(alphas, int) else grid
         return {"alphas": grid, "stack": start.stack, "fits": []}
 
     with loop("path") as checkpoint:

@@ -4,12 +4,12 @@ import torch
 from torch import Tensor
 
 from tensorreg.models.parafac.solver.entries import Entries
-from tensorreg.objectives.parafac import FactorPenalty
+from tensorreg.objectives.parafac import FactorPenalty, Signs
 
 _VARIANCE_FLOOR = 1e-8  # as a share of the mode's mean variance
 
 
-def no_penalty(entries: Entries, nonnegative: bool = False) -> FactorPenalty:
+def no_penalty(entries: Entries, nonnegative: Signs = False) -> FactorPenalty:
     ones = torch.ones(sum(entries.shape), dtype=torch.float64, device=entries.device)
     return FactorPenalty(entries.shape, ones, nonnegative=nonnegative)
 

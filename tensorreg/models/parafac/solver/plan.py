@@ -14,11 +14,12 @@ from tensorreg.models.parafac.solver.adamax import (
     default_batch,
     descend_adamax,
 )
+from tensorreg.models.parafac.solver.constrained import plant
 from tensorreg.models.parafac.solver.descent import CPFit, Limits, descend, lowest, start_batches
 from tensorreg.models.parafac.solver.direct import direct_start
 from tensorreg.models.parafac.solver.entries import Entries
 from tensorreg.models.parafac.solver.penalty import estimate_variances, no_penalty
-from tensorreg.objectives.parafac import FactorPenalty
+from tensorreg.objectives.parafac import NO_CONSTRAINTS, Constraints, FactorPenalty, Signs
 from tensorreg.runtime.checkpoint import loop
 from tensorreg.runtime.memory import budget, keep_freed_memory
 
@@ -32,7 +33,7 @@ class Plan:
     rank: int
     l1_ratio: float | None  # None: the paper's, on data of unit magnitude
     prior: str | Tensor
-    nonnegative: bool
+    nonnegative: Signs
     init: str | Tensor
     n_init: int
     solver: str
@@ -40,9 +41,10 @@ class Plan:
     stopping: Limits
     seed: int
     direct: bool = False  # whether a direct start may spare the others
+    constraints: Constraints = NO_CONSTRAINTS
 
     def penalty(self, entries: Entries, alpha: float) -> FactorPenalty:
-        penalty = no_penalty(entries, self.nonnegative)
+        penalty = replace(no_penalty(entries, self.nonnegative), constraints=self.constraints)
         if isinstance(self.prior, Tensor):
             penalty = replace(penalty, variances=self.prior)
         elif self.prior == "estimate" and alpha:
@@ -77,14 +79,15 @@ class Plan:
         if entries.total == 0:
             return [CPFit(penalty.variances.new_zeros(sum(entries.shape), 1, 0), 0.0, 0, True)]
         if isinstance(self.init, Tensor):
-            return self.solve(entries, penalty.balance(penalty.balance(self.init)), penalty, COLD_RATE)
+            stack = penalty.balance(penalty.balance(plant(self.init, penalty)))
+            return self.solve(entries, stack, penalty, COLD_RATE)
         with loop("start") as checkpoint:
             reduced = checkpoint.resume(lambda: {"stack": self._reduced_start(entries, penalty)})["stack"]
         if reduced is not None:
             return self.solve(entries, reduced, penalty, WARM_RATE if penalty.alpha else CLOSE_RATE)
         nvecs = self.init != "random"
         stack = starts.draw_starts(entries, self.rank, self.n_init, nvecs, self.nonnegative, self.seed)
-        groups = start_batches(entries, self.n_init, self.rank)
+        stack, groups = plant(stack, penalty), start_batches(entries, self.n_init, self.rank)
         return [fit for group in groups for fit in self._fit_drawn(entries, stack[:, group], penalty)]
 
     def _reduced_start(self, entries: Entries, penalty: FactorPenalty) -> Tensor | None:
@@ -92,7 +95,7 @@ class Plan:
             return None
         if self.solver == "adamax":
             return starts.subtensor_start(entries, self.rank, self.n_init, self.nonnegative, self.seed)
-        if self.nonnegative:  # a core has no signs to constrain
+        if self.nonnegative or self.constraints:  # a core has no signs or neighbours to constrain
             return None
         if entries.size > starts.LARGE:
             tol = (starts.ROUGH if penalty.alpha else self.stopping).tol if self.direct else None

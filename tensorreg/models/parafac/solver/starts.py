@@ -16,7 +16,7 @@ from tensorreg.models.parafac.solver.filled import polish
 from tensorreg.models.parafac.solver.penalty import no_penalty
 from tensorreg.models.parafac.solver.rows import solve_rows
 from tensorreg.models.parafac.solver.sampling import generator, grid_offsets, sample_sizes
-from tensorreg.objectives.parafac import FactorPenalty
+from tensorreg.objectives.parafac import FactorPenalty, Signs
 from tensorreg.runtime.memory import batches, budget
 
 LARGE = 2**20  # entries above which block descent's starts compete on a compressed copy
@@ -26,7 +26,9 @@ _LARGEST_GRAM = 1024
 _SUBTENSOR = 2**17
 
 
-def draw_starts(entries: Entries, rank: int, count: int, nvecs: bool, nonnegative: bool, seed: int) -> Tensor:
+def draw_starts(
+    entries: Entries, rank: int, count: int, nvecs: bool, nonnegative: Signs, seed: int
+) -> Tensor:
     """`count` Gaussian starts of the data's magnitude; with `nvecs`, the first is singular vectors."""
     draws = generator(seed, "starts").standard_normal((count, sum(entries.shape), rank))
     factors = list(entries.tensor(draws.transpose(1, 0, 2)).split(entries.shape))
@@ -34,8 +36,9 @@ def draw_starts(entries: Entries, rank: int, count: int, nvecs: bool, nonnegativ
         leading = _singular_vectors(entries, mode, rank, seed)
         factor[:, 0, : leading.shape[1]] = leading
     length = (entries.total * entries.size / entries.count / rank) ** (0.5 / len(factors))
-    stack = torch.cat([factor * (length / factor.norm(dim=0)) for factor in factors])
-    return stack.abs() if nonnegative else stack
+    signs = np.broadcast_to(nonnegative, len(factors))
+    factors = [factor.abs() if positive else factor for factor, positive in zip(factors, signs)]
+    return torch.cat([factor * (length / factor.norm(dim=0)) for factor in factors])
 
 
 def _singular_vectors(entries: Entries, mode: int, rank: int, seed: int) -> Tensor:
@@ -59,19 +62,22 @@ def _singular_vectors(entries: Entries, mode: int, rank: int, seed: int) -> Tens
     return vectors * vectors.gather(0, vectors.abs().argmax(0, keepdim=True)).sign()
 
 
-def warm_up(entries: Entries, stack: Tensor, penalty: FactorPenalty, sweeps: int = 10) -> Tensor:
+def warm_up(
+    entries: Entries, stack: Tensor, penalty: FactorPenalty, sweeps: int = 10, l1: Tensor | None = None
+) -> Tensor:
     """Turn drawn starts towards the data with no penalty, which would remove them while they explain nothing.
 
-    A component that non-negativity removes meanwhile is given another chance.
+    A component that non-negativity removes meanwhile is given another chance. `l1` is infinite at entries
+    that are held at zero.
     """
     drawn, free = stack, penalty.at(0.0)
     for _ in range(sweeps):
-        stack = sweep(entries, stack, free, torch.zeros_like(stack))[0]
+        stack = sweep(entries, stack, free, torch.zeros_like(stack) if l1 is None else l1)[0]
         stack = torch.where(stack.any(0), stack, 0.3 * drawn)
     return stack
 
 
-def rough_fit(entries: Entries, rank: int, count: int, nonnegative: bool, seed: int) -> Tensor:
+def rough_fit(entries: Entries, rank: int, count: int, nonnegative: Signs, seed: int) -> Tensor:
     """The best of `count` quick unpenalised fits of a small tensor, as a stack of `rank` components.
 
     A local minimum usually has two components on one pattern and none on another. So the one that would be
@@ -127,7 +133,7 @@ def compressed_start(
     return torch.cat(vectors, 1).T[:, None].contiguous()
 
 
-def subtensor_start(entries: Entries, rank: int, count: int, nonnegative: bool, seed: int) -> Tensor | None:
+def subtensor_start(entries: Entries, rank: int, count: int, nonnegative: Signs, seed: int) -> Tensor | None:
     """Fit a random subtensor, and extend each factor along the fibres through it. Nothing else is read."""
     rng, shape = generator(seed, "subtensor"), entries.shape
     sizes = sample_sizes(shape, _SUBTENSOR * entries.size / entries.count, least=2 * rank)
@@ -141,11 +147,11 @@ def subtensor_start(entries: Entries, rank: int, count: int, nonnegative: bool, 
     if small.total == 0:
         return None
     factors = rough_fit(small, rank, count, nonnegative, seed).split(small.shape)
-    extended = []
+    extended, signs = [], np.broadcast_to(nonnegative, len(shape)).tolist()
     for mode, size in enumerate(shape):
         whole = torch.arange(size, device=entries.device)
         for run in batches(size, 32 * prod(sizes) // sizes[mode], budget() // 8):
             offsets = grid_offsets(shape, [*chosen[:mode], whole[run], *chosen[mode + 1 :]])
             fibres = hold(*entries.take(offsets.movedim(mode, 0).contiguous()))
-            extended.append(solve_rows(fibres, factors[:mode] + factors[mode + 1 :], nonnegative))
+            extended.append(solve_rows(fibres, factors[:mode] + factors[mode + 1 :], signs[mode]))
     return torch.cat(extended)

@@ -1,0 +1,267 @@
+"""Whether a rank's components come back in other subsets of the samples, and which samples lie apart.
+
+BIC and held-out entries keep every component that describes something, and real noise always has more to
+describe. All subsets and starts of a rank are one batch: a subset holds the other samples' scores at zero.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from itertools import islice
+from math import inf
+from operator import itemgetter
+from typing import Self
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from tensorreg.algebra import match_components
+from tensorreg.algebra.orthogonal import orthogonal_factors
+from tensorreg.estimator.outputs import to_numpy
+from tensorreg.models.parafac.solver import starts
+from tensorreg.models.parafac.solver.constrained import plant
+from tensorreg.models.parafac.solver.contractions import residual_slabs
+from tensorreg.models.parafac.solver.descent import (
+    CPFit,
+    Limits,
+    conclude,
+    exact_below,
+    iterate,
+    start_batches,
+)
+from tensorreg.models.parafac.solver.entries import Entries, load, scan
+from tensorreg.models.parafac.solver.plan import Plan
+from tensorreg.models.parafac.solver.rows import solve_rows
+from tensorreg.models.parafac.solver.sampling import generator
+from tensorreg.models.parafac.soundness import consistency, degeneracy
+from tensorreg.objectives.parafac import FactorPenalty
+from tensorreg.runtime.checkpoint import loop
+
+End = tuple[float, Tensor]  # an objective and its stack
+
+# Products of cosines. The field calls 0.85 fair and 0.95 equal (Lorenzo-Seva and ten Berge 2006).
+_FAIR, _EQUAL, _IDENTICAL = 0.85, 0.95, 0.99
+_LIMITS = Limits(1e-5, 100)
+_SUBSETS, _STARTS = 16, 4
+_FEWEST = 10  # samples that stay in a subset, and that are needed to call any of them outlying
+FEWEST_TO_REPLICATE = 4
+_WAVE = 5  # ranks in one batch
+_LARGEST_CORE = 10**7
+_OUTLIER_RANK, _OUTLIER_ROUNDS, _MOST_OUTLIERS = 4, 3, 0.2
+
+
+@dataclass(frozen=True)
+class Evidence:
+    """What speaks for the best unpenalised fit of a rank."""
+
+    stack: Tensor
+    agreement: float  # the median `match` of the other starts with it
+    consistency: float
+    degenerate: bool
+
+    @property
+    def needed(self) -> float:
+        """The replication that it must reach.
+
+        Components that cancel are no finding, however often they come back. Those that interact, as collinear
+        ones do, count only if neither the start nor the samples change them.
+        """
+        if self.degenerate or (self.consistency < 0 and self.agreement < _EQUAL):
+            return inf
+        return _IDENTICAL if self.consistency < 0 else _FAIR
+
+
+@dataclass(frozen=True)
+class Subsets:
+    """Unpenalised fits to subsets of the samples, under the constraints of a plan."""
+
+    entries: Entries
+    plan: Plan
+
+    @classmethod
+    def of(cls, entries: Entries, plan: Plan) -> Self:
+        """A subset of the samples has no neighbours and no given scores, so those constraints are dropped."""
+        own = plan.constraints
+        smooth, fixed = (
+            {mode: part for mode, part in kind.items() if mode} for kind in (own.smooth, own.fixed)
+        )
+        return cls(entries, replace(plan, constraints=replace(own, smooth=smooth, fixed=fixed)))
+
+    @cached_property
+    def penalty(self) -> FactorPenalty:
+        return self.plan.penalty(self.entries, 0.0)
+
+    @cached_property
+    def sizes(self) -> tuple[np.ndarray, np.ndarray]:
+        return sample_sizes(self.entries)
+
+    def fit(self, stacks: Sequence[Tensor], members: np.ndarray, cold: bool = False) -> list[list[End]]:
+        """Run each stack's starts, the k-th on the samples of row k of `members`. Ranks may differ."""
+        entries, width, ends = self.entries, max(stack.shape[2] for stack in stacks), []
+        joined = torch.cat([pad(stack, (0, width - stack.shape[2])) for stack in stacks], 1)
+        used = torch.cat([torch.arange(width).expand(len(members), -1) < stack.shape[2] for stack in stacks])
+        rows = np.tile(members, (len(stacks), 1))
+        for run in start_batches(entries, len(rows), width):
+            l1 = torch.zeros_like(joined[:, run]).masked_fill_(~used[run].to(joined.device), inf)
+            l1[: entries.shape[0]] += entries.tensor(np.where(rows[run].T, 0, inf))[..., None]
+            own = starts.warm_up(entries, joined[:, run] * (l1 == 0), self.penalty, 3 * cold, l1)
+            ignored = (~rows[run] @ self.sizes[0]).tolist()
+            ends += iterate(entries, own, self.penalty, l1, _LIMITS, False, ignored)
+        found = iter(ends)
+        return [
+            [(end[1], end[2][..., : stack.shape[2]]) for end in islice(found, len(members))]
+            for stack in stacks
+        ]
+
+    def _drawn(self, rank: int, count: int, nvecs: bool) -> Tensor:
+        seed = self.plan.seed + (not nvecs)
+        return plant(
+            starts.draw_starts(self.entries, rank, count, nvecs, self.plan.nonnegative, seed), self.penalty
+        )
+
+    def from_starts(self, ranks: Sequence[int], kept: np.ndarray, count: int = _STARTS) -> list[list[Tensor]]:
+        """For each rank, the fits to the `kept` samples from `count` starts, best first."""
+        fits = self.fit(
+            [self._drawn(rank, count, True) for rank in ranks], np.tile(kept, (count, 1)), cold=True
+        )
+        return [[stack for _, stack in sorted(ends, key=itemgetter(0))] for ends in fits]
+
+    def evidence(self, ranks: Sequence[int], kept: np.ndarray, count: int = _STARTS) -> list[Evidence]:
+        found, shape = [], self.entries.shape
+        for best, *others in self.from_starts(ranks, kept, count):
+            factors, testable = (
+                best[:, 0].split(shape),
+                len(shape) > 2 and best.shape[2] ** len(shape) < _LARGEST_CORE,
+            )
+            agreement = float(np.median([self.match(best, other) for other in others]))
+            core = consistency(self.entries, factors) if testable else float("nan")
+            found.append(Evidence(best, agreement, core, degeneracy(factors) is not None))
+        return found
+
+    def match(self, first: Tensor, second: Tensor) -> float:
+        """The product of cosines, in all modes but the samples', of the worst of the paired components."""
+        both = [list(stack[:, 0].split(self.entries.shape)) for stack in (first, second)]
+        if not (
+            self.plan.nonnegative or self.plan.constraints
+        ):  # a matrix's components can be turned at will
+            both = [orthogonal_factors(factors) for factors in both]
+        loadings = ([to_numpy(factor) for factor in factors[1:]] for factors in both)
+        return float(np.abs(match_components(*loadings)[2]).prod(0).min())
+
+    def subsets(self, kept: np.ndarray, out: int) -> np.ndarray:
+        """Rows of members, each without `out` of the `kept` samples. Neighbours leave out different ones."""
+        rng, rows = generator(self.plan.seed, "splits"), np.flatnonzero(kept)
+        members = np.tile(kept, (_SUBSETS, 1))
+        order = np.concatenate([rng.permutation(rows)[: len(rows) // out * out] for _ in members])
+        np.put_along_axis(members, order[: _SUBSETS * out].reshape(-1, out), False, 1)
+        return members
+
+    def split_half(self, whole: Tensor, kept: np.ndarray) -> float:
+        """The median `match` between fits to disjoint halves, each the better of a fresh start and
+        `whole`.
+        """
+        members = self.subsets(kept, int(kept.sum()) // 2)[: _SUBSETS // 2]
+        members = np.stack([members, kept & ~members], 1).reshape(_SUBSETS, -1)
+        [warm] = self.fit([whole.repeat(1, _SUBSETS, 1)], members)
+        [fresh] = self.fit([self._drawn(whole.shape[2], _SUBSETS, False)], members, cold=True)
+        best = [min(both, key=itemgetter(0))[1] for both in zip(warm, fresh)]
+        return float(np.median([self.match(*pair) for pair in zip(best[::2], best[1::2])]))
+
+    def replication(self, whole: Tensor, kept: np.ndarray) -> float:
+        """The median `match` of a fit to the `kept` samples with its refits to half of them.
+
+        A half differs from the whole as much as the whole does from the truth. Of few samples, fewer go.
+        """
+        count = int(kept.sum())
+        members = self.subsets(kept, min(count // 2, max(1, count - _FEWEST)))
+        [ends] = self.fit([whole.repeat(1, _SUBSETS, 1)], members)
+        return float(np.median([self.match(whole, end) for _, end in ends]))
+
+
+def sample_sizes(entries: Entries) -> tuple[np.ndarray, np.ndarray]:
+    """Each sample's sum of squares and number of observed entries."""
+    squares, counts = [], []
+    for _, values, observed in entries.slabs():
+        squares.append(values.flatten(1).square().sum(1, dtype=torch.float64))
+        counts.append(
+            (torch.ones_like(values, dtype=torch.bool) if observed is None else observed).flatten(1).sum(1)
+        )
+    return to_numpy(torch.cat(squares)), to_numpy(torch.cat(counts))
+
+
+def replicating_rank(subsets: Subsets, kept: np.ndarray, most: int) -> int:
+    """The highest rank up to `most` that replicates, or 0. One that is too low can fail to, as well."""
+    ranks = range(max(subsets.penalty.constraints.n_fixed, 1), most + 1)
+    with loop("replication") as checkpoint:
+        state = checkpoint.resume({"tried": 0, "rank": 0})
+        while (wave := ranks[state["tried"] :][:_WAVE]) and (
+            not state["tried"] or state["rank"] >= wave[0] - 1
+        ):
+            hopeful = [each for each in subsets.evidence(wave, kept) if each.needed < inf]
+            # From the top, where the first success spares the rest.
+            passed = (e for e in reversed(hopeful) if subsets.replication(e.stack, kept) >= e.needed)
+            rank = next((each.stack.shape[2] for each in passed), state["rank"])
+            state = {"tried": state["tried"] + len(wave), "rank": rank}
+            checkpoint.mark(state)
+    return int(state["rank"])
+
+
+def outlying(subsets: Subsets, most: int) -> np.ndarray:
+    """The samples that pull a fit of a few components towards themselves and are unlike the others.
+
+    Such a sample has a high leverage and four times the median error, or a component of its own.
+    """
+    entries, counts = subsets.entries, subsets.sizes[1]
+    present = counts > 0
+    n, out = int(present.sum()), np.zeros(len(counts), bool)
+    rank = max(min(most, _OUTLIER_RANK, n // 6), subsets.penalty.constraints.n_fixed, 1)
+    for _ in range(_OUTLIER_ROUNDS * (n > _FEWEST)):
+        kept = present & ~out
+        [[stack, *_]] = subsets.from_starts([rank], kept, 2)
+        leverage, squares = influence(entries, stack[:, 0].split(entries.shape)[1:], kept)
+        error = squares / np.maximum(counts, 1)
+        usual = max(np.median(error[kept]), exact_below(entries) / entries.count)
+        unlike = (leverage > max(2 * rank / n, 0.25)) & (error > 4 * usual)
+        fresh = np.flatnonzero(kept & (unlike | (leverage > 0.95)))
+        fresh = fresh[np.argsort(-leverage[fresh] * error[fresh])][: int(_MOST_OUTLIERS * n) - out.sum()]
+        if not len(fresh):
+            break
+        out[fresh] = True
+    return out
+
+
+def set_aside(entries: Entries, samples: np.ndarray) -> Entries:
+    """The entries with these samples missing."""
+    if not samples.any():
+        return entries
+    observed = np.empty(entries.shape, bool)
+    for run in entries.runs():
+        observed[run] = True if entries.complete else to_numpy(entries.observed(run))
+    observed[samples] = False
+    return load(scan(entries.values, observed, entries.device, entries.dtype), exact_mask=True)
+
+
+def with_scores(entries: Entries, fit: CPFit, samples: np.ndarray, nonnegative: bool) -> CPFit:
+    """The fit with least-squares scores for these samples, which it has not seen."""
+    if not samples.any():
+        return fit
+    own, *loadings = fit.stack.split(entries.shape)
+    if fit.rank:
+        own = torch.where(
+            entries.tensor(samples)[:, None, None] > 0, solve_rows(entries, loadings, nonnegative), own
+        )
+    return conclude(entries, torch.cat([own, *loadings]), fit.n_iter, fit.converged)
+
+
+def influence(
+    entries: Entries, loadings: Sequence[Tensor], kept: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Each sample's leverage among the `kept` ones, and its residual sum of squares, for these loadings."""
+    scores = solve_rows(entries, [factor[:, None] for factor in loadings], False)[:, 0]
+    slabs = residual_slabs(entries, [scores, *loadings])
+    squares = torch.cat([slab.flatten(1).square().sum(1, dtype=torch.float64) for _, slab in slabs])
+    rows = to_numpy(scores)
+    rows = rows / np.maximum(np.linalg.norm(rows[kept], axis=0), np.finfo(float).tiny)
+    return np.square(rows @ np.linalg.pinv(rows[kept])).sum(1), to_numpy(squares)
