@@ -40,6 +40,8 @@ __all__ = [
     "sample_influence",
 ]
 
+_STARTS = 10
+
 
 def _read(decomposition: Any, Z: Any, mask: Any) -> tuple[Entries, list[Tensor]]:
     entries = scan_tensor(Z, mask, None)
@@ -192,7 +194,7 @@ def compare_ranks(estimator: Decomposition, Z: Any, ranks: Iterable[int], mask: 
 
 
 def _checks(subsets: Subsets, rank: int, kept: np.ndarray, entries: Entries) -> dict[str, float]:
-    [found], enough = subsets.evidence([rank], kept), kept.sum() >= FEWEST_TO_REPLICATE
+    [found], enough = subsets.evidence([rank], kept, _STARTS), kept.sum() >= FEWEST_TO_REPLICATE
     factors = found.stack[:, 0].split(entries.shape)
     replication = subsets.replication(found.stack, kept) if enough else np.nan
     cosines = to_numpy(congruences(factors)[1])

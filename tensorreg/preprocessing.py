@@ -28,6 +28,8 @@ from tensorreg.estimator.labels import (
     read_mode_labels,
 )
 from tensorreg.estimator.outputs import like_input, to_numpy
+from tensorreg.samples import Samples
+from tensorreg.samples.mapped import gathered
 
 __all__ = ["Center", "LogRatio", "MaskScatter", "Scale"]
 
@@ -72,7 +74,8 @@ class _Step(TransformerMixin, BaseEstimator, auto_wrap_output_keys=None):
 
 
 def _numbers(X: Any) -> np.ndarray:
-    values = X.astype(float).filled(np.nan) if isinstance(X, np.ma.MaskedArray) else to_numpy(bare(X))
+    X = gathered(bare(X)) if isinstance(bare(X), Samples) else bare(X)
+    values = X.astype(float).filled(np.nan) if isinstance(X, np.ma.MaskedArray) else to_numpy(X)
     if values.ndim < 2 or values.dtype.kind not in "biuf":
         raise ValueError(
             f"X must hold numbers, with the samples on axis 0; got {values.dtype} of shape {values.shape}."
@@ -149,7 +152,7 @@ class Scale(_Step):
         others = tuple(axis for axis in range(values.ndim) if axis != self.axis_)
         sizes = np.sqrt(_mean(np.square(values, dtype=np.float64), others))
         # Centring leaves rounding errors in a constant slice, which must not be blown up.
-        return np.where(sizes > 10 * np.finfo(values.dtype).eps ** 1.5 * np.median(sizes), sizes, 1)
+        return np.where(sizes > 100 * np.finfo(values.dtype).eps * np.median(sizes), sizes, 1)
 
     def _change(self, values: np.ndarray) -> np.ndarray:
         return values / (self._sizes(values) if self.scale_ is None else self.scale_)

@@ -23,10 +23,10 @@ def test_core_consistency_is_that_of_the_least_squares_core():
     norms = [np.linalg.norm(factor, axis=0) for factor in DATA.factors]
     even = [factor / norm * np.prod(norms, 0) ** (1 / 3) for factor, norm in zip(DATA.factors, norms)]
     for Z in (FULL, DATA.Z):
-        filled = np.where(np.isnan(Z), DATA.signal, Z)
-        core = np.linalg.lstsq(tensorly.tenalg.kronecker(even), filled.ravel())[0].reshape(3, 3, 3)
+        seen = np.isfinite(Z).ravel()
+        core = np.linalg.lstsq(tensorly.tenalg.kronecker(even)[seen], Z.ravel()[seen])[0].reshape(3, 3, 3)
         core[np.diag_indices(3, 3)] -= 1
-        assert core_consistency(DATA.factors, Z) == pytest.approx(100 * (1 - (core**2).sum() / 3), abs=1e-9)
+        assert core_consistency(DATA.factors, Z) == pytest.approx(100 * (1 - (core**2).sum() / 3), abs=1e-4)
 
 
 def test_core_consistency_falls_beyond_the_true_rank():

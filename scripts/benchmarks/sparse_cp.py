@@ -4,16 +4,19 @@ import logging
 import warnings
 from bisect import bisect_left
 from functools import partial
+from timeit import repeat
 
 import numpy as np
 import pyttb
 from pyttb.gcp.handles import Objectives
 from pyttb.gcp.optimizers import LBFGSB
-from tensorly.decomposition import parafac
+from tensorly.decomposition import constrained_parafac, parafac
 
 from experiments.studies.parafac_methods import count_zeros, shared_zeros
-from scripts.benchmarks.fresh import peak_memory
+from scripts.benchmarks.ensemble import data_folder
+from scripts.benchmarks.fresh import peak_memory, run_fresh
 from scripts.benchmarks.harness import OURS, Bench, Side, part
+from scripts.benchmarks.release import under_release
 from tensorreg import SparseCP, SparseCPCV
 from tensorreg.datasets.parafac_simulation import make_sparse_cp
 from tensorreg.diagnostics import explained_variance, factor_match_score
@@ -254,3 +257,53 @@ def table_3_from_15(bench: Bench) -> None:
 def table_3_adamax(bench: Bench) -> None:
     """Table 3's design along Adamax's path from random starts, with the refit."""
     _recover(bench, TABLE_3, 5, 0.99, max_rank=10, solver="adamax", init="random")
+
+
+_REAL = ("amino", "dorrit", "tv", "fujita", "ploeg")
+_TIMED = """
+import json, sys, time, warnings
+import numpy as np
+from tensorreg import SparseCPCV
+warnings.simplefilter("ignore")
+def timed(Z):
+    start = time.perf_counter()
+    return SparseCPCV().fit(Z).rank_, time.perf_counter() - start
+print(json.dumps([min(timed(np.load(path)["Z"]) for _ in range(3)) for path in sys.argv[1:]]))
+"""
+
+
+@part
+def real_ranks(bench: Bench) -> None:
+    """The default's rank on tensors with an accepted one, and its time beside the last release's."""
+    paths = [str(data_folder() / "tensors" / f"{name}.npz") for name in _REAL]
+    ours, theirs = run_fresh(_TIMED, *paths), under_release(_TIMED, *paths, release="6f0bd04")
+    accepted = [int(np.load(path)["rank"]) for path in paths]
+    for name, wanted, (rank, seconds), (_, before) in zip(_REAL, accepted, ours, theirs):
+        bench.figure(f"{name}: rank {rank}, accepted {wanted}; time", seconds / before, at_most=5, unit="×")
+    bench.figure("within one", sum(abs(own[0] - rank) <= 1 for own, rank in zip(ours, accepted)), at_least=4)
+
+
+@part
+def constraints(bench: Bench) -> None:
+    """Each constraint on dorrit at rank 4, beside TensorLy's. Our penalty for smoothness is not theirs."""
+    Z = np.load(data_folder() / "tensors" / "dorrit.npz")["Z"]
+    known = SparseCP(4, nonnegative=True).fit(Z).factors_
+    start = (None, [np.random.default_rng(0).random((len(Z), 4)), known[1], np.ones((18, 4))])
+    cases = {
+        "non-negative": (
+            {"nonnegative": [False, True, True]},
+            partial(constrained_parafac, non_negative={1: True, 2: True}),
+        ),
+        "smooth": ({"smooth": 1}, partial(constrained_parafac, smoothness={1: 0.1})),
+        "orthogonal": ({"orthogonal": 1}, partial(parafac, orthogonalise=True)),
+        "fixed": ({"fixed": {1: known[1]}}, partial(parafac, init=start, fixed_modes=[1])),
+    }
+    for name, (options, peer) in cases.items():
+        found = []
+        for fit in (partial(SparseCP(4, **options).fit, Z), partial(peer, Z, 4, random_state=0)):
+            seconds = min(repeat(partial(_quietly, fit), number=1, repeat=3))
+            found.append((seconds, explained_variance(_quietly(fit), Z)))
+        (ours, fit), (theirs, other) = found
+        bench.figure(
+            f"{name}, explaining {fit:.4f} against {other:.4f}; speed", theirs / ours, at_least=1, unit="×"
+        )

@@ -182,7 +182,7 @@ class Work:
         return None if np.isscalar(cv) and cv == 0 else outer_plan(self.study, cv, repeats, self.seed)
 
     def cross_validate(self, model: Any, plan: Plan | None, baseline: bool) -> Evaluation:
-        study, target, name = self.study, self.study.target, type(self.study.estimator).__name__
+        study, target, name = self.study, self.study.target, type(final_step(self.study.estimator)).__name__
         if plan is None:
             rows = np.arange(len(study.covariates))
             with self.steps.noting_warnings("In the fitted values: "):
@@ -301,7 +301,7 @@ class Work:
             model,
             plan,
             table.sort_index(kind="stable").sort_values("repeat", kind="stable"),
-            scored(type(study.estimator).__name__, parts),
+            scored(type(final_step(study.estimator)).__name__, parts),
             Contender(target.flat_name, skipped=flat)
             if isinstance(flat, str)
             else scored(target.flat_name, flat),

@@ -1,9 +1,10 @@
 import numpy as np
+import pandas as pd
 import pytest
 import tensorly
 
 import tensorreg
-from experiments.tasks.decomposition import draw_entries
+from experiments.tasks.hiding import draw_entries
 from tests.runner.command import QUICK, arrays, run
 
 
@@ -62,3 +63,39 @@ def test_drawn_entries_are_distinct_and_observed(rng):
     np.testing.assert_array_equal(draw_entries(observed, 1.0, 0), np.nonzero(observed))
     some = draw_entries(observed, 0.5, 0)
     assert observed[some].all() and len(set(zip(*some))) == round(observed.sum() / 2)
+
+
+@pytest.fixture(scope="module")
+def visits(tmp_path_factory):
+    rng, folder = np.random.default_rng(0), tmp_path_factory.mktemp("visits")
+    factors = [rng.standard_normal((size, 2)) for size in (24, 10, 6)]
+    counts = rng.poisson(50 * np.exp(0.3 * tensorly.cp_to_tensor((None, factors))))
+    Z = np.where(rng.random((24, 1, 6)) < 0.25, np.nan, counts)
+    table = pd.DataFrame({"<b>dose": factors[0][:, 0], "site": rng.choice(["a", "b"], 24)})
+    words = ["model=sparse_cp", "model.rank=2", "model.alphas=4", "prepare=[log_ratio,{center:{mode:0}}]"]
+    return run(folder / "out", *words, "task.ranks=[2]", *arrays(folder, Z, table)), Z, words
+
+
+def test_whole_visits_are_hidden_where_whole_visits_are_missing(visits):
+    result = visits[0]
+    assert (result.table("predictions").groupby(["sample", "mode 2"]).size() == 10).all()
+    assert result.metrics["scores"]["r2"] > 0.5 > result.metrics["mean"]["scores"]["r2"]
+
+
+def test_the_report_opens_with_replication_and_relates_the_scores_to_the_table(visits):
+    result = visits[0]
+    assert result.metrics["answer"]["verdict"].startswith("2 components replicate")
+    assert "&lt;b&gt;dose" in result.page and "correlation" in result.page
+    assert result.table("samples")["leverage"].sum() == pytest.approx(2)
+
+
+def test_the_preparation_is_stored_and_does_not_see_hidden_entries(visits, tmp_path):
+    (result, Z, words), names = visits, ["component_1", "component_2"]
+    applied = run(tmp_path / "new", "task=predict", f"checkpoint={result.folder}", *arrays(tmp_path, Z[:3]))
+    stored = tensorreg.load(result.folder / "model.safetensors")
+    assert len(stored) == 3
+    np.testing.assert_allclose(applied.table("predictions")[names], stored.transform(Z[:3]))
+    table, spoilt = result.table("predictions"), Z.copy()
+    spoilt[table["sample"].astype(int), table["mode 1"], table["mode 2"]] **= 2
+    again = run(tmp_path / "out", *words, "task.ranks=[]", "task.report=false", *arrays(tmp_path, spoilt))
+    np.testing.assert_allclose(again.table("predictions")["prediction"], table["prediction"], atol=1e-9)

@@ -26,6 +26,7 @@ from tensorreg.models.parafac.solver.contractions import residual_slabs
 from tensorreg.models.parafac.solver.descent import (
     CPFit,
     Limits,
+    component_norms,
     conclude,
     exact_below,
     iterate,
@@ -45,8 +46,9 @@ End = tuple[float, Tensor]  # an objective and its stack
 _FAIR, _EQUAL, _IDENTICAL = 0.85, 0.95, 0.99
 _LIMITS = Limits(1e-5, 100)
 _SUBSETS, _STARTS = 16, 4
-_FEWEST = 10  # samples that stay in a subset, and that are needed to call any of them outlying
+_FEWEST = 10  # samples that can be halved, and among which some can be called outlying
 FEWEST_TO_REPLICATE = 4
+_DWARFED = 5
 _WAVE = 5  # ranks in one batch
 _LARGEST_CORE = 10**7
 _OUTLIER_RANK, _OUTLIER_ROUNDS, _MOST_OUTLIERS = 4, 3, 0.2
@@ -60,6 +62,9 @@ class Evidence:
     agreement: float  # the median `match` of the other starts with it
     consistency: float
     degenerate: bool
+    # Subsets that lack only one sample agree easily. So does the leading pattern of correlated noise, which
+    # shows as a component far below the others.
+    doubtful: bool
 
     @property
     def needed(self) -> float:
@@ -70,7 +75,7 @@ class Evidence:
         """
         if self.degenerate or (self.consistency < 0 and self.agreement < _EQUAL):
             return inf
-        return _IDENTICAL if self.consistency < 0 else _FAIR
+        return _IDENTICAL if self.consistency < 0 else _EQUAL if self.doubtful else _FAIR
 
 
 @dataclass(frozen=True)
@@ -137,7 +142,9 @@ class Subsets:
             )
             agreement = float(np.median([self.match(best, other) for other in others]))
             core = consistency(self.entries, factors) if testable else float("nan")
-            found.append(Evidence(best, agreement, core, degeneracy(factors) is not None))
+            weights = component_norms(factors).sort().values
+            doubtful = kept.sum() < _FEWEST or bool((weights[1:] > _DWARFED * weights[:-1]).any())
+            found.append(Evidence(best, agreement, core, degeneracy(factors) is not None, doubtful))
         return found
 
     def match(self, first: Tensor, second: Tensor) -> float:
@@ -159,9 +166,7 @@ class Subsets:
         return members
 
     def split_half(self, whole: Tensor, kept: np.ndarray) -> float:
-        """The median `match` between fits to disjoint halves, each the better of a fresh start and
-        `whole`.
-        """
+        """The median `match` between fits to disjoint halves."""
         members = self.subsets(kept, int(kept.sum()) // 2)[: _SUBSETS // 2]
         members = np.stack([members, kept & ~members], 1).reshape(_SUBSETS, -1)
         [warm] = self.fit([whole.repeat(1, _SUBSETS, 1)], members)
@@ -172,10 +177,10 @@ class Subsets:
     def replication(self, whole: Tensor, kept: np.ndarray) -> float:
         """The median `match` of a fit to the `kept` samples with its refits to half of them.
 
-        A half differs from the whole as much as the whole does from the truth. Of few samples, fewer go.
+        A half differs from the whole as much as the whole does from the truth. Of few samples, one goes.
         """
         count = int(kept.sum())
-        members = self.subsets(kept, min(count // 2, max(1, count - _FEWEST)))
+        members = self.subsets(kept, count // 2 if count >= _FEWEST else 1)
         [ends] = self.fit([whole.repeat(1, _SUBSETS, 1)], members)
         return float(np.median([self.match(whole, end) for _, end in ends]))
 
@@ -217,7 +222,7 @@ def outlying(subsets: Subsets, most: int) -> np.ndarray:
     present = counts > 0
     n, out = int(present.sum()), np.zeros(len(counts), bool)
     rank = max(min(most, _OUTLIER_RANK, n // 6), subsets.penalty.constraints.n_fixed, 1)
-    for _ in range(_OUTLIER_ROUNDS * (n > _FEWEST)):
+    for _ in range(_OUTLIER_ROUNDS * (n >= _FEWEST)):
         kept = present & ~out
         [[stack, *_]] = subsets.from_starts([rank], kept, 2)
         leverage, squares = influence(entries, stack[:, 0].split(entries.shape)[1:], kept)

@@ -183,6 +183,9 @@ class SparseCPCV(Decomposition):
             choice = self._choose(set_aside(entries, aside), replace(plan, rank=limit, init=init), groups)
             fit = with_scores(entries, choice.fit, aside, self._signed)
 
+        if limit == 1 and fit.rank and fit.stack[: len(aside)].min() * fit.stack[: len(aside)].max() > 0:
+            message = "The one component that replicates is a level that all samples share."
+            warnings.warn(f"{message} Centre Z, as with preprocessing.Center, to see more.", stacklevel=2)
         if not fit.converged:
             warn_unconverged(self, f"Raise max_iter or tol, or lower {name}.")
         alpha = choice.path.alphas[choice.best]

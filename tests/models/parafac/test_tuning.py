@@ -165,8 +165,10 @@ def test_weak_components_in_white_noise_are_kept_or_said_to_be_cut_off(rng, max_
 
 def test_the_level_of_uncentred_data_is_not_taken_for_the_whole_signal(rng):
     Z = 100 + tensorly.cp_to_tensor((None, list(rng.normal(size=(3, 16, 12)))))
-    with pytest.warns(GridEdgeWarning, match="max_rank=4"):
+    with pytest.warns(UserWarning, match="max_rank=4|a level that all samples share"):
         SparseCPCV(4).fit(Z + rng.standard_t(3, Z.shape))
+    with pytest.warns(UserWarning, match="a level that all samples share"):
+        SparseCPCV(4).fit(100 + rng.standard_t(2, Z.shape))
 
 
 @pytest.mark.parametrize(("alphas", "edge"), [([3e4, 1e9], "smallest"), ([300, 3000], "largest")])

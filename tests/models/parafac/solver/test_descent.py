@@ -111,6 +111,7 @@ def test_the_objective_never_rises(missing, alpha, monkeypatch):
     monkeypatch.setattr(
         "tensorreg.runtime.checkpoint.Loop.mark", lambda _, state: iterates.append(state.get("run"))
     )
+    monkeypatch.setattr("tensorreg.models.parafac.soundness.WILD", np.inf)  # a ridge is another objective
     model = SparseCP(4, alpha=alpha, n_init=1, init="random", tol=0, max_iter=30).fit(Z)
     module, values = model.module_, []
     for run in filter(None, iterates):
