@@ -17,3 +17,6 @@ downsample: null
 resample: null
 # Names for the modes.
 modes: []
+# For a continuous EEG or MEG recording: the seconds around each event, such as [-0.2,0.8], and which events.
+window: null
+events: null

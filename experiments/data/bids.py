@@ -5,9 +5,14 @@ from collections.abc import Iterable, Sequence
 
 import numpy as np
 
-from tensorreg.estimator.names import locate, repeated
+from tensorreg.estimator.names import id_key, repeated
 
-_ENTITY = re.compile(r"(?<![^\W_])(sub|ses|task|acq|dir|run|echo)-([^\W_]+)")
+_KEYS = (
+    "sub|ses|sample|task|tracksys|acq|nuc|voi|ce|trc|stain|rec|dir|run|mod|echo|flip|inv|mt|part|split"
+    "|recording|chunk"
+)
+_DERIVED = "proc|hemi|space|atlas|seg|scale|res|den|label|desc"
+_ENTITY = re.compile(rf"(?<![^\W_])({_KEYS}|{_DERIVED})-((?:[^\W_]|\+)+)")
 
 
 def entities(name: str) -> dict[str, str]:
@@ -17,8 +22,16 @@ def entities(name: str) -> dict[str, str]:
     return dict(found[keys.index("sub") :]) if "sub" in keys else {}
 
 
-def scan_name(name: str) -> str:
-    return "_".join(f"{key}-{value}" for key, value in entities(name).items())
+def scan_name(name: str, derived: bool = True) -> str:
+    """The entities of a name; without `derived`, only those of the acquisition."""
+    kept = (pair for pair in entities(name).items() if derived or pair[0] not in _DERIVED.split("|"))
+    return "_".join(map("-".join, kept))
+
+
+def scan_names(names: Sequence[str]) -> list[str]:
+    """How a file was processed counts only where nothing else tells two files apart."""
+    short = [scan_name(name, derived=False) for name in names]
+    return list(map(scan_name, names)) if repeated(filter(None, short)) else short
 
 
 def scan_parts(name: str) -> list[tuple[int, int]]:
@@ -27,12 +40,19 @@ def scan_parts(name: str) -> list[tuple[int, int]]:
 
 
 def subject_rows(names: Iterable[str], ids: Sequence[str] | np.ndarray) -> np.ndarray:
-    """The position of each name's subject among `ids`, which may be written sub-01 or 01; else −1."""
-    subjects = [entities(name).get("sub") for name in names]
-    distinct = sorted(set(filter(None, subjects)))
-    whole, short = locate([f"sub-{own}" for own in distinct], ids), locate(distinct, ids)
-    rows = dict(zip(distinct, np.where(whole >= 0, whole, short)))
-    return np.array([-1 if own is None else rows[own] for own in subjects], dtype=np.intp)
+    """The position of the id whose entities each name has, or −1. An id without any is a subject's label."""
+    named, parts = [entities(name) for name in names], [entities(own) or {"sub": own} for own in ids]
+    rows = np.full(len(named), -1, dtype=np.intp)
+    for keys in sorted({tuple(own) for own in parts}, key=len, reverse=True):
+        for spell in (str, id_key):
+            known = {
+                row: tuple(map(spell, own.values())) for row, own in enumerate(parts) if tuple(own) == keys
+            }
+            unclear = set(repeated(known.values()))
+            found = {labels: row for row, labels in known.items() if labels not in unclear}
+            for at in np.flatnonzero(rows < 0):
+                rows[at] = found.get(tuple(spell(named[at].get(key, "\n")) for key in keys), -1)
+    return rows
 
 
 def are_one_subjects_scans(names: Sequence[str] | np.ndarray) -> bool:

@@ -8,22 +8,11 @@ from pathlib import Path
 import numpy as np
 
 from experiments.data.bids import scan_parts, subject_rows
+from tensorreg.estimator.checks.ids import match_ids
 from tensorreg.estimator.names import clean, id_key, listing, repeated
 from tensorreg.io.images.samples import short_names
 
 Span = tuple[int, int]
-
-
-def ids_by_pattern(paths: Sequence[Path], pattern: str) -> np.ndarray:
-    """What the regular expression's first group, or else all of it, matches last in each path."""
-    try:
-        expression = re.compile(pattern)
-    except re.error as error:
-        raise ValueError(f"data.id_pattern={pattern!r} is not a regular expression: {error}.") from error
-    found = [list(expression.finditer(clean(path.as_posix()))) for path in paths]
-    if unmatched := [path for path, own in zip(paths, found) if not own]:
-        raise ValueError(f"data.id_pattern={pattern!r} does not match {listing(unmatched)}.")
-    return np.array([own[-1][min(1, expression.groups)] or "" for own in found])
 
 
 def rows_of_files(paths: Sequence[Path], ids: Sequence[str] | np.ndarray) -> np.ndarray:
@@ -42,6 +31,8 @@ def rows_of_files(paths: Sequence[Path], ids: Sequence[str] | np.ndarray) -> np.
     if not all(found):
         subjects = subject_rows([path.as_posix() for path in paths], ids)
         found = [own or ({row} if row >= 0 else set()) for own, row in zip(found, subjects)]
+    if not any(found) and len(paths) > 1:
+        found = [{row} if row >= 0 else set() for row in match_ids(names, ids)]
     if len(paths) == 1 and not found[0]:  # with no other file to differ from, any folder may be the subject's
         found = _search([clean(paths[0].parent.as_posix())], whole, ids, id_key)
     for path, rows in zip(paths, found):

@@ -15,6 +15,7 @@ from experiments.data.bids import subjects_of
 from experiments.data.gaps import without_gaps
 from experiments.data.one_array import from_file
 from experiments.data.options import Options
+from experiments.data.rows import id_parts
 from experiments.data.several import load_several
 from experiments.data.sources import from_images, from_table
 from experiments.data.subjects import Subjects
@@ -22,11 +23,13 @@ from experiments.data.variables import Coding, Variables
 from tensorreg import datasets
 from tensorreg.datasets.dataset import Dataset, numbered
 from tensorreg.estimator.names import is_subject_name, listing, locate_axes, name_key, repeated
+from tensorreg.io.codes import note_codes
 from tensorreg.io.files import check_memory, format_shape
 from tensorreg.io.labelled import LabelledArray
 from tensorreg.io.tables.columns import Table
 
 _SOURCES = {"file": from_file, "images": from_images, "table": from_table}
+_AS_IN_THE_FIT = ("missing_values", "window")
 
 
 def load_data(
@@ -75,14 +78,23 @@ def load_data(
         whole = whole[without_gaps(array, subjects.kept[whole], ids[whole], drops_gaps, excluded)]
     fields, own_coding = variables.take(whole).code(options, coding)
     fields["groups"] = _groups(fields.get("groups"), ids[whole])
+    note_codes(array.values, name_of(options))
     if fields["groups"] is None and supervised and subjects.table is not None:
-        fields["groups"] = _repeated_subjects(subjects.table.take(whole), options)
+        fields["groups"] = _repeated_subjects(subjects.table.take(whole), options, subjects.id_column)
     if not supervised and subjects.table is not None:
         fields["columns"] = _described(subjects.table.take(whole), subjects.id_column)
     array = _keep(array, subjects.kept[whole], ids[whole])
-    name = options.path or (options.x if isinstance(options.x, str) else f"{len(options.x)} files")
-    own_coding |= source_coding | {"id": subjects.id_column}
-    return _with_coding(Dataset(name=name, space=array.space, coding=own_coding, **_samples(array), **fields))
+    own_coding |= source_coding | {
+        "id": subjects.id_column,
+        **{key: getattr(options, key) for key in _AS_IN_THE_FIT},
+    }
+    return _with_coding(
+        Dataset(name=name_of(options), space=array.space, coding=own_coding, **_samples(array), **fields)
+    )
+
+
+def name_of(options: Options) -> str:
+    return options.path or (options.x if isinstance(options.x, str) else f"{len(options.x)} files")
 
 
 def _load_named(config: Mapping[str, Any], needs_target: bool) -> Dataset:
@@ -111,6 +123,7 @@ def _with_fitted_names(options: Options, coding: Coding) -> Options:
     modes = coding.get("table_modes", coding.get("mode_names")) if options.name == "table" else None
     return replace(
         options,
+        **{key: getattr(options, key) or coding.get(key) or [] for key in _AS_IN_THE_FIT},
         covariates=covariates,
         offset=options.offset or coding.get("offset"),
         id=options.id or (coding.get("id") if needs_id else None),
@@ -154,7 +167,7 @@ def _groups(given: np.ndarray | None, ids: np.ndarray) -> np.ndarray | None:
 
 def _described(table: Table, id_column: str | None) -> dict[str, np.ndarray]:
     columns = {}
-    for column in (column for column in table.columns if column.name != id_column):
+    for column in (column for column in table.columns if column.name not in id_parts(id_column)):
         with suppress(ValueError):  # a column that nobody asked for stops no run
             numeric = column.is_numeric() and not column.is_factor
             columns[column.name] = (
@@ -163,11 +176,14 @@ def _described(table: Table, id_column: str | None) -> dict[str, np.ndarray]:
     return columns
 
 
-def _repeated_subjects(table: Table, options: Options) -> np.ndarray | None:
-    """A column that is named like one of subjects, and has some of them several times."""
+def _repeated_subjects(table: Table, options: Options, id_name: str | None) -> np.ndarray | None:
+    """A column that is named like one of subjects or is the first half of the ids, and has some of them
+    several times.
+    """
     for column in table.columns:
         is_target = name_key(column.name) in map(name_key, options.targets) or len(table.columns) == 1
-        if is_subject_name(column.name) and not is_target and 1 < len(set(column.text())) < len(table):
+        is_subject = is_subject_name(column.name) or column.name in id_parts(id_name)[1:2]
+        if is_subject and not is_target and 1 < len(set(column.text())) < len(table):
             if column.missing().any():
                 raise ValueError(f"{column.where(int(column.missing().argmax()))} names no subject.")
             warnings.warn(

@@ -1,5 +1,6 @@
 """data=file: one array that holds all the samples."""
 
+import warnings
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -7,12 +8,21 @@ from typing import Any
 import numpy as np
 
 from experiments.data.alignment import align_mode
+from experiments.data.bids import entities
 from experiments.data.options import Options, chosen_by
-from experiments.data.rows import check_count, find_rows, id_column, ids_beside, read_ids
+from experiments.data.rows import (
+    check_count,
+    find_rows,
+    id_candidates,
+    id_column,
+    ids_beside,
+    named_ids,
+    read_ids,
+)
 from experiments.data.subjects import Subjects, join, open_subject_table
 from experiments.data.variables import Coding
-from tensorreg.estimator.names import as_labels, is_id_name, name_key
-from tensorreg.io.arrays.read import TABLE_FILES, choose_samples, fold, open_contents, open_table
+from tensorreg.estimator.names import as_labels, is_id_name, is_index_name, name_key, repeated
+from tensorreg.io.arrays.read import FRAME_FILES, TABLE_FILES, choose_samples, fold, open_contents, open_table
 from tensorreg.io.arrays.scans import NIFTI, Scan, open_volumes
 from tensorreg.io.contents import Contents
 from tensorreg.io.files import existing_file, format_shape, suffix_of
@@ -21,6 +31,7 @@ from tensorreg.io.images.stack import Stack
 from tensorreg.io.labelled import LabelledArray
 from tensorreg.io.space import ImageSpace
 from tensorreg.io.tables.columns import Column, Table
+from tensorreg.io.tables.read import read_line
 from tensorreg.runtime.memory import budget
 
 # The samples, what is known of them, and what a later reading must repeat.
@@ -31,7 +42,11 @@ _STACKS = Path("outputs") / "stacks"
 
 def from_file(options: Options, coding: Coding) -> Source:
     path = options.needed("x", "the file that holds the array")
-    if not isinstance(path, str) or Path(path).is_dir() or ("*" in path and not Path(path).exists()):
+    if (
+        not isinstance(path, str)
+        or (Path(path).is_dir() and suffix_of(path) != ".zarr")
+        or ("*" in path and not Path(path).exists())
+    ):
         raise ValueError(
             f"data=file takes one file as data.x; got {path}. For a file per sample use data=images."
         )
@@ -40,11 +55,19 @@ def from_file(options: Options, coding: Coding) -> Source:
         return array, _match_array(array, None, options), {}
     with chosen_by("x_key"):
         x_file = open_contents(path, options.text, options.x_key)
-        array = choose_samples(x_file, options.x_key, options.sample_axis)
-    if suffix_of(path) in TABLE_FILES and array.labels[1] is not None:
+        order = len(coding.get("mode_names") or ()) if options.shape is None else 0
+        array = choose_samples(x_file, options.x_key, options.sample_axis, sample_order=order)
+    if order and array.space is not None and array.space.is_nifti and coding.get("space"):
+        array = array.in_space(coding["space"])
+        return array, _match_array(array, x_file, options), {}
+    if (
+        suffix_of(path) in (*TABLE_FILES, *FRAME_FILES)
+        and array.values.ndim == 2
+        and array.labels[1] is not None
+    ):
         if options.id is None and coding.get("id") in array.labels[1].tolist():
             options = replace(options, id=coding["id"])
-        array = _without_variables(array, array.labels[1], options)
+        array = _without_variables(array if options.id else _with_numeric_ids(array, options), options)
     columns = array.labels[1] if options.shape is not None and array.values.ndim == 2 else None
     if columns is not None and coding.get("columns"):  # folding loses their names
         array = align_mode(array, 1, "columns", as_labels(coding["columns"]), allow_missing=False)
@@ -96,8 +119,35 @@ def read_stack(
     return stack.read(automatic if options.cache == "auto" else options.cache)
 
 
-def _without_variables(array: LabelledArray, names: np.ndarray, options: Options) -> LabelledArray:
+def _with_numeric_ids(array: LabelledArray, options: Options) -> LabelledArray:
+    """Ids that are numbers look like a variable of X, until the subjects' table has the same ones."""
+    names, own = np.asarray(array.labels[1]), array.labels[0]
+    if options.y is None or options.by_order or (own is not None and not all(map(str.isdigit, own))):
+        return array
+    with warnings.catch_warnings(action="ignore"):  # it is opened again
+        table = open_subject_table(options)[0]
+    for column in id_candidates(table, options, False) if table is not None and len(array.values) > 2 else ():
+        # Under another name, only a first column is likely to be more than a coincidence.
+        at = next((at for at, name in enumerate(names) if name_key(name) == name_key(column.name)), 0)
+        ids, known = as_labels(array.values[:, at]), column.text()
+        if all(map(str.isdigit, ids)) and not (
+            repeated(ids) or repeated(known) or is_index_name(column.name)
+        ):
+            share = (find_rows(ids, known) >= 0).mean()
+            if share > (0.5 if name_key(names[at]) == name_key(column.name) else 0.9):
+                warnings.warn(
+                    f"Column {str(names[at])!r} of {options.x} holds the ids of column {column.name!r} of "
+                    f"{column.source}. It was used to match the rows, and is no part of X.",
+                    stacklevel=2,
+                )
+                array = array.take(np.delete(np.arange(len(names)), at), 1)
+                return replace(array, names=["id", array.names[1]], labels=[ids, array.labels[1]])
+    return array
+
+
+def _without_variables(array: LabelledArray, options: Options) -> LabelledArray:
     """In a table, the column of ids is no part of X; nor are the variables, if the table is also y."""
+    names = np.asarray(array.labels[1])
     keys = [name_key(name) for name in names]
     roles = set()
     if options.id is not None and keys.count(name_key(options.id)) == 1:
@@ -129,6 +179,8 @@ def _with_labels(array: LabelledArray, x_file: Contents, options: Options) -> La
 
 def _read_labels(name: str, count: int, x_file: Contents, options: Options) -> np.ndarray:
     if suffix_of(name) in TABLE_FILES:
+        if (line := read_line(existing_file(name), options.text)) is not None and len(line) == count:
+            return as_labels(line)
         column = open_table(name, options.text).columns[0]
         lacks_header = column.is_named and len(column.cells) == count - 1
         return as_labels([column.name] * lacks_header + column.text().tolist())
@@ -151,7 +203,9 @@ def _match_rows(
     table: Table, labels: np.ndarray | None, is_named: bool, shape: tuple[int, ...], options: Options
 ) -> Subjects:
     if options.id is not None:
-        column: Column | None = table.find(options.id) or table.find("row.names") or table.column(options.id)
+        bids = labels is not None and bool(entities(labels[0]))
+        spare = None if "+" in options.id else table.find("row.names")
+        column: Column | None = table.find(options.id) or spare or named_ids(table, options.id, bids)
     else:
         column = None if labels is None else id_column(table, labels, options, is_named)
     if column is not None and labels is not None and not options.by_order:

@@ -9,8 +9,8 @@ from tensorreg.io.files import ChoiceError
 from tensorreg.io.tables.text import TextFormat
 
 _FLAGS = ("by_order", "resample", "header", "row_labels")
-_NAME_LISTS = ("covariates", "categorical", "modes", "grades")
-_NOT_NAMES = ("x", "sample_axis", "shape", "downsample", "drop_incomplete", *_FLAGS)
+_NAME_LISTS = ("covariates", "categorical", "modes", "grades", "events")
+_NOT_NAMES = ("x", "sample_axis", "shape", "downsample", "drop_incomplete", "window", *_FLAGS)
 
 
 @dataclass(frozen=True)
@@ -53,6 +53,9 @@ class Options:
     by_order: bool = False
     event: str | None = None
     grades: list[str] = field(default_factory=list)
+    missing_values: list[float] = field(default_factory=list)
+    window: list[float] = field(default_factory=list)
+    events: list[str] = field(default_factory=list)
 
     @classmethod
     def from_config(cls, config: Mapping[str, Any]) -> Self:
@@ -73,7 +76,16 @@ class Options:
 
     @property
     def text(self) -> TextFormat:
-        return TextFormat(self.encoding, self.delimiter, self.decimal, self.header, self.row_labels)
+        return TextFormat(
+            self.encoding,
+            self.delimiter,
+            self.decimal,
+            self.header,
+            self.row_labels,
+            self.missing_values,
+            self.window,
+            self.events,
+        )
 
     @property
     def drops(self) -> bool:
@@ -101,6 +113,10 @@ def _normal(key: str, value: Any) -> Any:
     is_list = isinstance(value, Sequence) and not isinstance(value, str)
     if key in _NAME_LISTS:
         return [str(name) for name in value] if is_list else [str(value)]
+    if key in ("id", "sample") and is_list:
+        return "+".join(map(str, value))
+    if key == "missing_values":
+        return list(value) if is_list else [value]
     if key == "target" and is_list and len(value) == 1:
         return str(value[0])
     if key in ("value", "target"):

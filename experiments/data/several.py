@@ -9,14 +9,15 @@ import numpy as np
 
 from experiments.data.variables import Coding
 from tensorreg.datasets.dataset import Dataset
-from tensorreg.estimator.names import locate
-from tensorreg.models.ensemble.arrays import aligned_arrays
+from tensorreg.estimator.checks.ids import match_ids
 
 _PER_SAMPLE = ("y", "covariates", "groups", "sample_weight", "offset", "event")
 
 
 def load_several(config: Mapping[str, Any], coding: Coding | None, load: Callable[..., Dataset]) -> Dataset:
     """Each source has the keys of its own `name`, by default file, beside those that all of them share."""
+    from tensorreg.models.ensemble.arrays import aligned_arrays  # torch is slow to import
+
     sources = config["arrays"]
     if (
         not isinstance(sources, Mapping)
@@ -57,7 +58,7 @@ def load_several(config: Mapping[str, Any], coding: Coding | None, load: Callabl
     arrays = aligned_arrays({name: part.labelled() for name, part in parts.items()})
     first = next(iter(arrays.values()))
     ids = first.labels[0]
-    rows = np.array([locate(ids, part.sample_ids) for part in parts.values()])
+    rows = np.array([match_ids(ids, part.sample_ids) for part in parts.values()])
     starts, holder = np.cumsum([0, *(len(part.X) for part in parts.values())]), (rows >= 0).argmax(0)
     places = starts[holder] + rows[holder, np.arange(len(ids))]
     columns = {

@@ -9,15 +9,16 @@ import pandas as pd
 
 from experiments.data.options import Options, chosen_by
 from experiments.data.rows import (
-    UNNAMED_IDS,
     check_count,
     check_rows,
     find_rows,
     id_column,
+    id_parts,
     ids_beside,
+    note_spelling,
     read_ids,
 )
-from tensorreg.estimator.names import is_id_name, listing
+from tensorreg.estimator.names import is_id_name, is_index_name, listing
 from tensorreg.io.arrays.read import KNOWN_FILES, TABLE_FILES, open_contents, open_table
 from tensorreg.io.contents import Contents, Item, Kind
 from tensorreg.io.files import format_shape, suffix_of
@@ -74,10 +75,11 @@ class Subjects:
             rows = find_rows(self.labels, read_ids(column))
             if (rows < 0).any():
                 raise ValueError(f"{table.source} has no row for {listing(self.labels[rows < 0])}.")
+            note_spelling(column, column.text()[rows], self.labels)
         ids = [
             own.name
             for own in table.columns
-            if own is column or own.name in UNNAMED_IDS or is_id_name(own.name)
+            if own.name in id_parts(column and column.name) or is_index_name(own.name) or is_id_name(own.name)
         ]
         values = [own for own in table.columns if own.name not in ids]
         return [own.take(rows) for own in values or table.columns[-1:]]
@@ -101,7 +103,7 @@ def open_subject_table(
         if options.y is not None and suffix_of(options.y) in TABLE_FILES:
             expected = [
                 name
-                for name in (options.id, *options.variables)
+                for name in (*id_parts(options.id), *options.variables)
                 if name and suffix_of(name) not in KNOWN_FILES
             ]
             return open_table(options.y, options.text, options.y_key, expected), None
@@ -126,7 +128,7 @@ def as_table(item: Item, name: str, contents: Contents, options: Options, is_nam
     """A table as it is, a vector as one column, and a matrix as several."""
     source = str(contents.path)
     if item.kind == "table":
-        return Table.from_frame(item.read(), source)
+        return Table.from_frame(item.read(), source).with_codes(options.missing_values)
     long_axes = [axis for axis, size in enumerate(item.shape) if size > 1]
     if len(long_axes) > 1 and len(item.shape) > 2:
         raise ValueError(
@@ -146,12 +148,18 @@ def as_table(item: Item, name: str, contents: Contents, options: Options, is_nam
         index = ids_beside(contents, len(values), options.id)
     frame = pd.DataFrame(values, index, names)
     table = Table.from_frame(frame.astype("category") if item.is_factor else frame, source)
+    table = table.with_codes(options.missing_values)
     return replace(table, columns=[replace(column, is_named=is_named) for column in table.columns])
 
 
 def join(
-    table: Table, column: Column, rows: np.ndarray, samples: Sequence[str] | np.ndarray, drop: bool
+    table: Table,
+    column: Column,
+    rows: np.ndarray,
+    samples: Sequence[str] | np.ndarray,
+    drop: bool,
+    are_paths: bool = False,
 ) -> Subjects:
     """Give each of the `samples` its row of the table; `rows` is −1 where there is none."""
-    kept = check_rows(column, rows, samples, drop)
+    kept = check_rows(column, rows, samples, drop, are_paths)
     return Subjects(kept, table.take(rows[kept]), np.asarray(samples)[kept], column.name)

@@ -9,9 +9,17 @@ from typing import Any, Self
 import numpy as np
 
 from experiments.data.options import Options
-from experiments.data.rows import UNNAMED_IDS
+from experiments.data.rows import id_parts
 from experiments.data.subjects import Subjects
-from tensorreg.estimator.names import listing, locate, name_key, natural_key, repeated, respellings
+from tensorreg.estimator.names import (
+    is_index_name,
+    listing,
+    locate,
+    name_key,
+    natural_key,
+    repeated,
+    respellings,
+)
 from tensorreg.io.tables.columns import Column
 
 Coding = Mapping[str, Any]
@@ -84,6 +92,8 @@ class Variables:
             raise ValueError(
                 f"data.categorical names {listing(unused)}, which is neither the target nor a covariate."
             )
+        for column in (*self.columns, *self.outcomes):
+            column.note_codes()
         fields: dict[str, Any] = {
             role: _classes(column, declared) if role == "groups" else _finite(column, column.numbers())
             for role, column in self.others.items()
@@ -142,7 +152,11 @@ def _single(subjects: Subjects, name: str, options: Options) -> Column:
 
 def _only_other(subjects: Subjects, used: list[Column], needed: bool) -> Column | None:
     """The table's one column that has no other role."""
-    taken = {subjects.id_column, *UNNAMED_IDS, *(column.name for column in used)}
+    taken = {
+        *id_parts(subjects.id_column),
+        *filter(is_index_name, subjects.table.names if subjects.table else ()),
+        *(column.name for column in used),
+    }
     left = [column for column in subjects.table.columns if column.name not in taken] if subjects.table else []
     if len(left) == 1 or not needed:
         return left[0] if len(left) == 1 else None

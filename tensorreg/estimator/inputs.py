@@ -11,6 +11,7 @@ from sklearn.utils.class_weight import compute_class_weight
 from sklearn.utils.multiclass import check_classification_targets
 from torch import Tensor
 
+from tensorreg.estimator.checks.form import check_symmetries, learn_symmetries
 from tensorreg.estimator.checks.ranges import (
     Naming,
     Ranges,
@@ -92,6 +93,7 @@ def read_inputs(
     entries = entries_to_watch(samples.n, samples.sample_size)
     seen = survey(samples, entries)
     ranges = _learn_ranges(inputs, seen, entries, numeric, sample_ids(X, *given.values()))
+    ranges = ranges and replace(ranges, symmetries=learn_symmetries(samples))
     samples = conditioned(samples, seen, covariates=to_numpy(inputs.covariates), y=numeric)
     if samples.dtype != inputs.samples.dtype:
         inputs = read_columns(samples, **given | {"y": inputs.y})
@@ -126,6 +128,7 @@ def check_new(
     seen = survey(samples, entries_to_watch(samples.n, samples.sample_size, chosen))
     if ranges is not None:
         check_samples(ranges, seen, covariates, Naming(ids, samples.sample_shape, fit.covariate_names_))
+        check_symmetries(ranges.symmetries, samples)
     if trained_on:
         samples = conditioned(samples, seen, covariates=covariates)
     elif samples.dtype == torch.float32 and fit.coef_.dtype == np.float64 and needs_double(seen.by_entry):

@@ -4,6 +4,7 @@ import re
 import sys
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
+from pkgutil import resolve_name
 from typing import Any, Protocol, Self, runtime_checkable
 
 import numpy as np
@@ -45,6 +46,12 @@ def is_pandas(value: Any) -> bool:
     return _is(value, "pandas", "DataFrame", "Series")
 
 
+def as_labelled(value: Any) -> Any:
+    """`mne.Epochs` as a `LabelledArray`, by the reader of their files; anything else as it is."""
+    is_epochs = _is(value, "mne.epochs", "BaseEpochs")
+    return resolve_name("tensorreg.io.arrays.eeg:from_epochs")(value) if is_epochs else value
+
+
 def is_labelled(value: Any) -> bool:
     return is_xarray(value) or is_pandas(value) or bare(value) is not value
 
@@ -53,6 +60,7 @@ def bare(value: Any) -> Any:
     """The numbers of a `LabelledArray`, which may be `Samples` or a file; anything else as it is."""
     if value is None or isinstance(value, np.ndarray) or is_xarray(value):  # checking a protocol is slow
         return value
+    value = as_labelled(value)
     return value.values if isinstance(value, Labelled) else value
 
 
@@ -64,6 +72,7 @@ def read_axes(value: Any) -> tuple[Names, Labels]:
     if is_pandas(value):
         names = [None if axis.name is None else str(axis.name) for axis in value.axes]
         return names, [np.array(axis) for axis in value.axes]
+    value = as_labelled(value)
     return list(value.names), list(value.labels)
 
 
@@ -71,14 +80,18 @@ def take(value: Any, positions: np.ndarray, axis: int) -> Any:
     """Labelled input's entries at `positions`, with their labels; no copy if that changes nothing."""
     if np.array_equal(positions, np.arange(bare(value).shape[axis])):
         return value
-    return value.isel({value.dims[axis]: positions}) if is_xarray(value) else value.take(positions, axis)
+    return (
+        value.isel({value.dims[axis]: positions})
+        if is_xarray(value)
+        else as_labelled(value).take(positions, axis)
+    )
 
 
 def take_samples(X: Any, rows: np.ndarray) -> Any:
     """These rows of X, with the names and labels of its modes."""
     if isinstance(X, Mapping):
         return {name: take_samples(each, rows) for name, each in X.items()}
-    if bare(X) is not X:
+    if bare(X := as_labelled(X)) is not X:
         return replace(X, values=take_samples(bare(X), rows), labels=[None, *X.labels[1:]])
     if is_labelled(X):
         return take(X, rows, 0)
@@ -90,7 +103,7 @@ def transpose(value: Any, axes: Sequence[int]) -> Any:
         return value
     if is_xarray(value):
         return value.transpose(*(value.dims[axis] for axis in axes))
-    return value.T if is_pandas(value) else value.transpose(axes)
+    return value.T if is_pandas(value) else as_labelled(value).transpose(axes)
 
 
 def is_named(name: str | None) -> bool:
@@ -149,11 +162,13 @@ def read_mode_labels(X: Any, order: int) -> tuple[list[str] | None, Labels | Non
 
 def read_space(X: Any) -> dict[str, Any] | None:
     """Where the entries of scans lie, as plain values."""
+    X = as_labelled(X)
     return None if bare(X) is X or X.space is None else X.space.describe()
 
 
 def align_modes(X: Any, names: list[str] | None, labels: Labels | None, space: Any = None) -> Any:
     """Put the modes of labelled input, and the entries along them, in the order of the fit."""
+    X = as_labelled(X)
     if space is not None and read_space(X) is not None:
         X = X.in_space(space)
     if not is_labelled(X) or names is None or labels is None or len(read_axes(X)[0]) != len(names) + 1:

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from tensorreg.estimator.checks.ids import match_ids, say_respelled
 from tensorreg.estimator.labels import (
     bare,
     find_labels,
@@ -19,6 +20,7 @@ from tensorreg.estimator.labels import (
     take,
     transpose,
 )
+from tensorreg.estimator.names import locate
 
 
 def samples_first(X: Any, y: Any) -> Any:
@@ -68,6 +70,12 @@ def _row_order(column: Any, name: str, leader: Any, source: str) -> np.ndarray |
                 stacklevel=6,
             )
         return None
+    ours, theirs = label_text(wanted), label_text(own)
+    if own_ids != wanted_ids and len(theirs) == len(ours) and (locate(ours, theirs) < 0).any():
+        positions = match_ids(ours, theirs)
+        if len(set(positions[positions >= 0])) == len(ours):
+            say_respelled(name, theirs[positions[0]], ours[0])
+            return positions
     # An unnamed index of whole numbers holds the rows of the table that it was cut from.
     if own_ids.isdisjoint(wanted_ids) and (_holds_row_numbers(column) or _holds_row_numbers(leader)):
         return None

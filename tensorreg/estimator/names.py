@@ -4,10 +4,12 @@ import re
 import unicodedata
 from collections import Counter
 from collections.abc import Iterable, Sequence
+from decimal import Decimal
 from typing import Any
 
 import numpy as np
 
+_DECIMAL = re.compile(r"[-+]?\d+(\.\d*)?(e[-+]?\d+)?", re.I | re.A)
 _INVISIBLE = "\ufeff\u200b\x1a"  # a byte-order mark, a zero-width space, DOS's end of file
 
 
@@ -56,6 +58,11 @@ def is_id_name(name: str) -> bool:
     )
 
 
+def is_index_name(name: str) -> bool:
+    """Whether pandas or R gives this name to a saved index."""
+    return re.fullmatch(r"|row\.names|Unnamed: \d+(\.\d+)*|\.\.\.\d+|index|level_\d+", name) is not None
+
+
 def is_subject_name(name: str) -> bool:
     """Whether a column of this name says which person or animal each sample is of."""
     things = "subject|subj|sub|patient|participant|person|individual|donor|animal|mouse"
@@ -84,14 +91,34 @@ def respellings(labels: Iterable[str]) -> list[tuple[str, str]]:
 
 
 def locate(wanted: Iterable[str], among: Sequence[str] | np.ndarray) -> np.ndarray:
-    """The position of each wanted label, or −1. One that is absent as written may match by `id_key`."""
+    """The position of each wanted label, or −1. One that is absent as written may match by `id_key`.
+
+    Numbers also match up to rounding.
+    """
     wanted = list(wanted)
     exact = {label: position for position, label in enumerate(among)}
     taken = set(wanted)
     spare = [(id_key(label), position) for label, position in exact.items() if label not in taken]
     unclear = {*repeated(key for key, _ in spare), *repeated(map(id_key, taken - exact.keys()))}
     loose = {key: position for key, position in spare if key not in unclear}
-    return np.array([exact.get(label, loose.get(id_key(label), -1)) for label in wanted], dtype=np.intp)
+    positions = np.array([exact.get(label, loose.get(id_key(label), -1)) for label in wanted], dtype=np.intp)
+    return positions if (positions >= 0).all() else _rounded(wanted, list(among), positions)
+
+
+def _rounded(wanted: list[str], among: list[str], positions: np.ndarray) -> np.ndarray:
+    """With numbers matched that agree to the digits of the shorter one, and lie well within a step."""
+    if not among or not all(_DECIMAL.fullmatch(label) for label in (*wanted, *among)):
+        return positions
+    ours, theirs = np.array(wanted, float), np.array(among, float)
+    step = min(np.diff(np.unique(side)).min(initial=np.inf) for side in (ours, theirs))
+    for at in np.flatnonzero(positions < 0):
+        near = int(np.abs(theirs - ours[at]).argmin())
+        digits = sorted(-int(Decimal(label).as_tuple().exponent) for label in (wanted[at], among[near]))
+        noise = 1e-6 * (step if step < np.inf else abs(ours[at])) + 1e-7 * abs(ours[at])  # as from float32
+        room = min(step / 5, max(noise, 0.51 * 10.0 ** -max(digits[0], -9) * (step < np.inf)))
+        if digits[1] > 0 and abs(theirs[near] - ours[at]) <= room and near not in positions:
+            positions[at] = near
+    return positions
 
 
 def locate_axes(wanted: Sequence[str | None], among: Sequence[str | None]) -> list[int]:

@@ -86,9 +86,42 @@ def _flatten(key: str, node: Item | Group) -> Iterator[tuple[str, Item]]:
     stacked = _stack(key, node) if node.is_list else None
     if stacked is not None:
         yield key, stacked
+    fields = dict(_fields(key, node)) if node.is_list else {}
+    yield from ((f"{key}/{name}".lstrip("/"), item) for name, item in fields.items())
     for name, part in node.parts.items():
         for inner, item in _flatten(f"{key}/{name}".lstrip("/"), part):
-            yield inner, item if stacked is None else replace(item, is_member=True)
+            is_member = stacked is not None or inner.rpartition("/")[2] in fields
+            yield inner, replace(item, is_member=True) if is_member else item
+
+
+def _fields(key: str, group: Group) -> Iterator[tuple[str, Item]]:
+    """Of a list with a record for each sample, each field as one array."""
+    records = {
+        name: part.parts for name, part in group.parts.items() if isinstance(part, Group) and part.is_named
+    }
+    if not records or len(records) < max(len(group.parts), 3 * group.is_named):
+        return
+    for field in next(iter(records.values())):
+        if field not in group.parts and all(field in record for record in records.values()):
+            members = {name: _with_wavelengths(record[field], record) for name, record in records.items()}
+            stacked = _stack(key, replace(group, parts=members))
+            if stacked is not None:
+                yield field, stacked
+
+
+def _with_wavelengths(matrix: Item | Group, record: dict[str, Item | Group]) -> Item | Group:
+    """The package eemR keeps the wavelengths beside each matrix."""
+    axes = [own for own in (record.get("em"), record.get("ex")) if isinstance(own, Item)]
+    if (
+        not isinstance(matrix, Item)
+        or [own.shape for own in axes] != [(size,) for size in matrix.shape]
+        or len(axes) < 2
+    ):
+        return matrix
+    labels: list[np.ndarray | None] = [as_labels(own.read().values) for own in axes]
+    return replace(
+        matrix, read=lambda: LabelledArray(matrix.read().values, ["emission", "excitation"], labels)
+    )
 
 
 def _stack(key: str, group: Group) -> Item | None:
@@ -124,8 +157,8 @@ def _stack(key: str, group: Group) -> Item | None:
 class Contents:
     """The items of a file. Keys join the names of nested parts with "/"."""
 
-    def __init__(self, path: Path, root: Item | Group) -> None:
-        self.path, self.items = path, dict(_flatten("", root))
+    def __init__(self, path: Path, root: Item | Group, codes: Sequence[float] = ()) -> None:
+        self.path, self.items, self.codes = path, dict(_flatten("", root)), codes
 
     def describe(self) -> dict[str, str]:
         """Every key but those of the members of a long list."""

@@ -33,6 +33,9 @@ class ImageSpace:
     labels: Labels = ()  # along the axes of a matrix, to which its mask and blocks refer
     time_step: float | None = None  # in seconds
     is_upright: bool = True  # pictures are turned as their EXIF tag says; those of older fits were not
+    sensors: Mapping[str, Sequence[float]] | None = (
+        None  # of EEG and MEG: each channel's place on a scalp map
+    )
 
     @property
     def is_nifti(self) -> bool:
@@ -131,7 +134,7 @@ class ImageSpace:
             "labels": [None if own is None else own.tolist() for own in self.labels],
             "time_step": self.time_step,
             "is_upright": self.is_upright,
-        }
+        } | ({"sensors": dict(self.sensors)} if self.sensors else {})
 
     to_json = describe
 
@@ -147,6 +150,7 @@ class ImageSpace:
             labels=[None if own is None else as_labels(own) for own in stored.get("labels", ())],
             time_step=stored.get("time_step"),
             is_upright=stored.get("is_upright", False),
+            sensors=stored.get("sensors"),
         )
 
 

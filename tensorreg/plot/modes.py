@@ -1,7 +1,8 @@
 """A fitted model's modes and components, by name."""
 
-from dataclasses import dataclass
-from typing import Any
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from typing import Any, Self
 
 import numpy as np
 from sklearn.utils.validation import check_is_fitted
@@ -17,6 +18,17 @@ class Mode:
     lower: np.ndarray | None = None
     upper: np.ndarray | None = None
     frequency: np.ndarray | None = None
+    places: np.ndarray | None = None  # (entries, 2), of channels on a scalp map; NaN where unknown
+
+    def on_scalp(self, space: Mapping[str, Any] | None) -> Self:
+        """With the places of its entries, if most are sensors of this `space_`."""
+        sensors, labels = (
+            (space or {}).get("sensors", {}),
+            [] if self.labels is None else self.labels.tolist(),
+        )
+        if 2 * sum(label in sensors for label in labels) <= max(len(labels), 6):
+            return self
+        return replace(self, places=np.array([sensors.get(label, [np.nan] * 2) for label in labels]))
 
 
 def read_modes(model: Any, intervals: Any = None) -> list[Mode]:
@@ -35,7 +47,7 @@ def read_modes(model: Any, intervals: Any = None) -> list[Mode]:
     names = model.mode_names_ or [f"mode {first_axis + mode}" for mode in range(len(arrays))]
     labels = model.mode_labels_ or [None] * len(arrays)
     return [
-        Mode(name, None if known is None else np.asarray(known), *mode)
+        Mode(name, None if known is None else np.asarray(known), *mode).on_scalp(model.space_)
         for name, known, mode in zip(names, labels, arrays)
     ]
 

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from matplotlib.patches import Circle
 
 from tensorreg.plot.modes import Mode, component_classes, read_modes
 from tensorreg.plot.style import (
@@ -13,6 +14,7 @@ from tensorreg.plot.style import (
     GREY,
     MANY_POINTS,
     ORANGE,
+    PLAIN,
     WIDTH,
     annotate,
     entry_positions,
@@ -29,7 +31,8 @@ def mode_weights(model: Any, intervals: Any = None, components: int | Sequence[i
     """A row of panels for each component of `factors_`, with a panel for each mode.
 
     `intervals` is what `tensorreg.bootstrap` returned for this model. `components` is how many of the
-    strongest to draw, or a list of their columns. Where not all labels fit, the largest weights are named.
+    strongest to draw, or a list of their columns. EEG and MEG channels with known places make a scalp map.
+    Where not all labels fit, the largest weights are named.
     """
     modes, classes = read_modes(model, intervals), component_classes(model, intervals)
     count = modes[0].factor.shape[1]
@@ -48,7 +51,10 @@ def draw_modes(modes: Sequence[Mode], columns: Sequence[int], classes: np.ndarra
     figure, axes = new_figure(len(columns), len(modes), (width, height * len(columns)), width_ratios=shares)
     for row, column in zip(axes, columns):
         for ax, mode, inches in zip(row, modes, (width - 0.55 * len(modes) - 0.3) * shares / shares.sum()):
-            _draw(ax, mode, column, inches)
+            if mode.places is None:
+                _draw(ax, mode, column, inches)
+            else:
+                _draw_scalp(ax, mode, mode.places, column)
             annotate(ax, x=mode.name if column == columns[-1] else None)
         owner = "" if classes is None else f"\nclass {shown(classes[column], 14)}"
         row[0].set_ylabel(f"component {column + 1}{owner}", fontsize=9, parse_math=False)
@@ -80,6 +86,47 @@ def _draw(ax: Axes, mode: Mode, column: int, inches: float) -> None:
     margin = 0.7 * (at[-1] - at[0]) / (len(at) - 1) if len(at) > 1 else 0.7
     ax.set_xlim(at[0] - margin, at[-1] + margin)
     label_entries(ax.xaxis, mode.labels, np.abs(weights), inches, at)
+
+
+def _draw_scalp(ax: Axes, mode: Mode, places: np.ndarray, column: int) -> None:
+    """Seen from above with the nose up. Each point takes the weights of the sensors near it."""
+    known = np.isfinite(places[:, 0])
+    points, weights, labels = places[known], mode.factor[known, column], np.asarray(mode.labels)[known]
+    radius, most = max(1.0, 1.03 * np.hypot(*points.T).max()), np.abs(weights).max() or 1.0
+    grid = np.stack(np.meshgrid(*[np.linspace(-radius, radius, 80)] * 2), -1)
+    nearness = 1 / (np.square(grid[:, :, None] - points).sum(3) + 1e-4) ** 2
+    extent = (-radius, radius, -radius, radius)
+    image = ax.imshow(
+        nearness @ weights / nearness.sum(2),
+        "RdBu_r",
+        vmin=-most,
+        vmax=most,
+        origin="lower",
+        extent=extent,
+        interpolation="bilinear",
+    )
+    image.set_clip_path(ax.add_patch(Circle((0, 0), radius, fill=False, color=GREY)))
+    ax.plot(
+        np.array([-0.12, 0, 0.12]) * radius, np.array([0.99, 1.12, 0.99]) * radius, color=GREY, linewidth=1
+    )
+    ax.scatter(*points.T, 3, "black", linewidths=0)
+    for at in np.argsort(-np.abs(weights))[: min(3, np.count_nonzero(weights))]:
+        ax.annotate(
+            shown(labels[at], 8),
+            points[at],
+            (0, 2),
+            textcoords="offset points",
+            ha="center",
+            fontsize=7,
+            **PLAIN,
+        )
+    ax.set(
+        xlim=(-1.05 * radius, 1.05 * radius),
+        ylim=(-1.05 * radius, 1.15 * radius),
+        xticks=[],
+        yticks=[],
+        frame_on=False,
+    )
 
 
 def _is_smooth(weights: np.ndarray) -> bool:

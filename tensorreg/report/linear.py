@@ -168,7 +168,9 @@ class LinearReport:
         order = np.argsort(-shares, kind="stable").tolist()
         shown = order[: int(np.clip((shares >= _SLIGHT_COMPONENT * shares.max()).sum(), 1, _MOST_COMPONENTS))]
         modes, kept = self._per_deviation(), self._distinct_modes()
-        correlations = [Mode(mode.name, mode.labels, own) for mode, own in zip(modes, patterns)]
+        correlations = [
+            Mode(mode.name, mode.labels, own, places=mode.places) for mode, own in zip(modes, patterns)
+        ]
         caption = "Each component's weights along each mode, per standard deviation and scaled to unit length"
         caption += f", for the most important {len(shown)} of {len(order)}." if order[len(shown) :] else "."
         if intervals is not None:

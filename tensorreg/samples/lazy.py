@@ -15,6 +15,7 @@ from tensorreg.runtime.progress import track
 # Unpacking or computing costs far more than reading a plain file. A prediction and the ridge need few passes.
 # Any fit that needs more is likely to need hundreds, and is worth a temporary file.
 _PASSES_BEFORE_COPY = 8
+_DECLARING = ("_FillValue", "missing_value", "scale_factor", "add_offset")
 
 
 def is_lazy(X: Any) -> bool:
@@ -32,6 +33,15 @@ class LazyArray:
         self.shape, self.dtype = tuple(source.shape), source.dtype
         if not all(isinstance(size, int | np.integer) for size in self.shape):
             raise ValueError(f"X has the unknown shape {self.shape}. In dask, call X.compute_chunk_sizes().")
+        attributes = getattr(source, "attrs", {})
+        if declared := [
+            key for key in _DECLARING if key in attributes and np.all(attributes[key] == attributes[key])
+        ]:
+            warnings.warn(
+                f"X declares {' and '.join(declared)}, but its stored numbers are used as they are. "
+                "tensorreg.io.read_array decodes them.",
+                stacklevel=2,
+            )
         self.ndim, self.itemsize = len(self.shape), self.dtype.itemsize
         self.nbytes = prod(self.shape) * self.itemsize
         self.strides = tuple(prod(self.shape[axis + 1 :]) * self.itemsize for axis in range(self.ndim))

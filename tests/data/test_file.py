@@ -156,7 +156,7 @@ def test_new_samples_are_coded_as_in_the_fit(load):
     with pytest.raises(ValueError, match="needs the covariate 'age'"):
         load("file", "x=new.npy", like=fit)
     Path("new.csv").write_text("site,scanner,age\nC,1,33\nD,2,44\n")
-    with pytest.raises(ValueError, match="'D', which the fit never saw"):
+    with pytest.warns(UserWarning, match="'D', which the fit never saw"):
         load("file", "x=new.npy y=new.csv", like=fit)
 
 

@@ -54,8 +54,7 @@ def test_files_meet_their_rows_by_id(scans, load):
     data = load(*FIT)
     assert data.sample_ids.tolist() == ["sub-1", "sub-2", "sub-10"]
     np.testing.assert_array_equal(data.X[:, 0, 0, 0], data.y)
-    with pytest.raises(ValueError, match=r"needs data\.id"):
-        load("images", "x=scans y=subjects.csv target=age")
+    assert load("images", "x=scans y=subjects.csv target=age").sample_ids.tolist() == data.sample_ids.tolist()
 
 
 def test_a_file_without_a_row_is_named(scans, load):

@@ -23,7 +23,8 @@ def _node(value, attributes=()):
         node.value[:] = map(_node, value)
         return node
     if isinstance(value, pd.DataFrame):
-        node = convert_python_to_r_object(value)
+        texts = {name: "string[python]" for name in value if value[name].dtype == "str"}  # not Arrow's
+        node = convert_python_to_r_object(value.astype(texts))
         for i, (_, cells) in enumerate(value.items()):
             if cells.dtype == "category" and cells.cat.ordered:
                 factor = {"levels": list(cells.cat.categories), "class": ["ordered", "factor"]}

@@ -3,7 +3,8 @@
 # The target as a vector, or a table with a row per sample; y_key is its key or sheet in that file.
 y: null
 y_key: null
-# Columns of that table. Rows are matched to the samples by id.
+# Columns of that table. Rows are matched to the samples by id, whose column null finds by its values.
+# An id may span two columns: [participant_id,session_id].
 id: null
 # One column, or several numeric ones such as [a,b].
 target: null
@@ -22,6 +23,9 @@ offset: null
 drop_incomplete: false
 # true takes the rows in the order of an array's samples, even where their ids disagree.
 by_order: null
+
+# Numbers that stand for a missing value, in the samples and in the table, such as [-9,-9999].
+missing_values: null
 
 # The order of a mode's labels, such as {visit:[screening,baseline,follow-up]}.
 order: null

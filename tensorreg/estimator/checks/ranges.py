@@ -10,6 +10,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from tensorreg.estimator.checks.form import Symmetry
 from tensorreg.estimator.labels import is_labelled, is_numbered, read_axes
 from tensorreg.estimator.names import listing
 from tensorreg.samples.survey import Survey
@@ -71,6 +72,7 @@ class Ranges:
     entries: np.ndarray  # (k,): the flat positions of the watched entries
     bands: np.ndarray  # (2, k): their centres, and how far from those they may lie
     covariates: np.ndarray  # (2, q): the same
+    symmetries: tuple[Symmetry, ...] = ()
 
 
 @dataclass(frozen=True)

@@ -1,6 +1,5 @@
 """Finding the matrix among what instruments and people write around it: settings, titles, units and logs."""
 
-import re
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -12,13 +11,11 @@ import numpy as np
 from tensorreg.estimator.names import as_labels, repeated
 from tensorreg.io.labelled import LabelledArray
 from tensorreg.io.tables.edges import is_monotone
+from tensorreg.io.tables.headings import is_units, joined_names
 from tensorreg.io.tables.labels import plain_labels
 from tensorreg.io.tables.layout import Row, extent, filled, is_content
 from tensorreg.io.tables.numerals import is_number, is_word
 
-_UNIT = re.compile(
-    r"[\[(].*[\])]|[kmµμun]?(m|V|A|s|g|Hz)|a\.? ?u\.?|r\.?u\.?|cps|counts?|units?|%|cm-1", re.I
-)
 _TELLING_CELLS = 30
 
 
@@ -60,6 +57,12 @@ class _Lines:
             if sum(map(is_number, cells)) >= max(3, min(self.width, _TELLING_CELLS) - 2):  # a damaged row
                 return _is_setting(cells)
             return is_word(cells[0]) or (mostly_words(cells) and extent(self.rows[i]) < self.width)
+        if (
+            len(cells) == 1
+            and i > 1
+            and all(not row[0] and mostly_words(row) for row in self.rows[i - 2 : i])
+        ):
+            return True  # the index's name under a header of two rows
         if len(cells) == 1:  # below the header, it may also name a row without values
             return len(self.rows[i]) == 1 or all(extent(row) < self.width - 1 for row in self.rows[:i])
         return any(map(is_word, cells[1:])) or _is_setting(cells)
@@ -93,7 +96,7 @@ def find_block(rows: Sequence[Row], path: Path) -> MatrixCells:
     below = range(first + 1, last + 1)
     kept = [
         first,
-        *dropwhile(lambda i: lines.is_text(i) and (not lines.have_names or _is_units(lines.rows[i])), below),
+        *dropwhile(lambda i: lines.is_text(i) and (not lines.have_names or is_units(lines.rows[i])), below),
     ]
     above = lines.rows[max(0, first - 4) : first]
     return MatrixCells(above, [lines.rows[i] for i in kept], [lines.numbers[i] for i in kept])
@@ -105,19 +108,19 @@ def _is_setting(cells: Sequence[str]) -> bool:
 
 def header_above(block: MatrixCells) -> Row | None:
     """The row of words that names the columns, past any rows of units. A title has fewer cells."""
-    found = None
-    for row in reversed(block.above):
-        is_full = filled(row) >= max(1, max(map(filled, block.rows[:20])) - 1)
-        if is_full and mostly_words(row) and not _is_setting(row):
-            found = row if found is None or not _is_units(row) else found
-        if not _is_units(row):
+    found, above, full = None, block.above, max(1, max(map(filled, block.rows[:20])) - 1)
+    # Under two rows of names, pandas gives the index's name a row of its own.
+    end = len(above) - (len(above) > 2 and filled(above[-1]) == 1 < len(above[-1]) and not above[-2][0])
+    for at in reversed(range(end)):
+        row = above[at]
+        if filled(row) >= full and mostly_words(row) and not _is_setting(row):
+            found = at if found is None or not is_units(row) else found
+        if not is_units(row):
             break
-    return found
-
-
-def _is_units(row: Row) -> bool:
-    cells = list(filter(None, row))
-    return all(map(_UNIT.fullmatch, cells)) or (len(cells) > 2 and len(set(cells[1:])) == 1)
+    if found is None:
+        return None
+    upper = int(found > 0 and filled(above[found - 1]) > 1 and len(above[found - 1]) == len(above[found]))
+    return joined_names([*above[found - upper : found + 1], *above[end:]], upper) if upper else above[found]
 
 
 def read_pairs(heads: Sequence[Row], values: np.ndarray) -> LabelledArray | None:

@@ -1,12 +1,13 @@
 """Whether the first row and the first column of a matrix in text hold its labels."""
 
 import re
+import warnings
 from collections.abc import Sequence
 from pathlib import Path
 
 import numpy as np
 
-from tensorreg.estimator.names import is_id_name, repeated
+from tensorreg.estimator.names import is_id_name, is_index_name, listing, repeated
 from tensorreg.io.arrays.exports import mostly_words
 from tensorreg.io.tables.edges import Verdict, is_even, is_monotone, is_whole, judge_edge, judge_edges
 from tensorreg.io.tables.labels import wavelengths
@@ -35,10 +36,12 @@ def find_labels(grid: list[Row], text: TextFormat, path: Path) -> tuple[list[Row
 
     What the user says holds. Where the file could be read either way, they have to say.
     """
+    if text.header is not False and text.row_labels is not False:
+        grid = _without_saved_indices(grid, path)
     found = _judge(grid)
     header = found[0] if text.header is None else text.header
     index = found[1] if text.row_labels is None else text.row_labels
-    if header and not index and text.row_labels is None and (at := _label_column(grid[0])) is not None:
+    if header and not index and text.row_labels is None and (at := _label_column(grid)) is not None:
         return [[row[at], *row[:at], *row[at + 1 :]] for row in grid], True, True
     if header is None or index is None:
         edges = ["row"] * (header is None) + ["column"] * (index is None)
@@ -52,11 +55,51 @@ def find_labels(grid: list[Row], text: TextFormat, path: Path) -> tuple[list[Row
     return grid, header, index
 
 
-def _label_column(names: Row) -> int | None:
+def _without_saved_indices(grid: list[Row], path: Path) -> list[Row]:
+    """A table gains a column each time that it is saved with its index. At most one is kept, as the
+    labels.
+    """
+    names, columns = grid[0], list(zip(*grid[1:]))
+    if len(grid) < 3 or not mostly_words([name for name in names if name]):
+        return grid
+    counts = [
+        list(own) in ([str(i + first) for i in range(len(own))] for first in (0, 1)) for own in columns[:8]
+    ]
+    saved = [
+        at
+        for at, (name, own) in enumerate(zip(names, columns))
+        if (at == 0 or name) and not repeated(own) and all(cell.isdigit() or is_word(cell) for cell in own)
+        if is_index_name(name) or (re.fullmatch(r"X(\.\d)?", name) and at < len(counts) and counts[at])
+    ]
+    rest = [[cell for at, cell in enumerate(row) if at not in saved] for row in grid]
+    if not saved or not rest[0]:
+        return grid
+    has_ids = is_id_name(rest[0][0]) or all(is_word(row[0]) for row in rest[1:])
+    numbers = [at for at in saved if not any(map(is_word, columns[at]))]
+    if (saved == [0] and not has_ids) or (has_ids and numbers != saved):
+        return grid
+    kept = (
+        None
+        if has_ids
+        else next((at for at in reversed(saved) if at >= len(counts) or not counts[at]), saved[0])
+    )
+    if dropped := [names[at] for at in saved if at != kept and names[at]]:
+        warnings.warn(f"{path} has a saved index under {listing(dropped)}, which was left out.", stacklevel=2)
+    return rest if kept is None else [[cell, *row] for cell, row in zip(["", *columns[kept]], rest)]
+
+
+def _label_column(grid: list[Row]) -> int | None:
     """The column of ids or wavelengths, wherever it stands."""
+    names = grid[0]
     if _AXIS_HEADER.fullmatch(names[-1]) and wavelengths(names[:-1]):
         return len(names) - 1
     found = [position for position, name in enumerate(names) if is_id_name(name)]
+    texts = (
+        at
+        for at, own in enumerate(zip(*grid[1:]))
+        if len(own) > 1 and all(map(is_word, own)) and not repeated(own)
+    )
+    found = found or list(texts)
     return found[0] if len(found) == 1 else None
 
 

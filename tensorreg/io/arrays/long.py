@@ -12,6 +12,7 @@ import pandas as pd
 
 from tensorreg.estimator.names import as_labels, as_text, listing, natural_key, repeated, respellings
 from tensorreg.io.arrays.read import open_table
+from tensorreg.io.codes import note_codes
 from tensorreg.io.files import FilePath, check_memory
 from tensorreg.io.labelled import LabelledArray
 from tensorreg.io.tables.columns import Column, Table, value_columns
@@ -37,6 +38,7 @@ def read_long_table(
     delimiter: str | None = None,
     decimal: str | None = None,
     order: Mapping[str, Sequence[Any]] | None = None,
+    missing_values: float | Sequence[float] = (),
 ) -> LabelledArray:
     """The column `value` as an array with the axes `sample` and `modes`, NaN where a cell is absent.
 
@@ -47,11 +49,14 @@ def read_long_table(
     """
     axes = [sample, *([modes] if isinstance(modes, str) else modes)]
     value = value if isinstance(value, str) else [as_text(name) for name in value]
+    text = TextFormat(encoding, delimiter, decimal, missing_values=missing_values)
     if isinstance(path, pd.DataFrame):
-        table = Table.from_frame(path, "the table")
+        table = Table.from_frame(path, "the table").with_codes(text.missing_values)
     else:
-        table = open_table(path, TextFormat(encoding, delimiter, decimal), key, long=LongColumns(axes, value))
-    return pivot(table, axes, value)[0].in_order(order or {})
+        table = open_table(path, text, key, long=LongColumns(axes, value))
+    array = pivot(table, axes, value)[0]
+    note_codes(array.values, table.source)
+    return array.in_order(order or {})
 
 
 def pivot(
@@ -127,7 +132,7 @@ def _code(column: Column, are_ids: bool) -> tuple[np.ndarray, np.ndarray]:
     # 3 and 3.0 are one label, but items 1.1 and 1.10 are two.
     plain = [re.sub(r"^(-?\d+)[.,]0$", r"\1", level) for level in levels]
     if numbers is not None and len(set(numbers)) == len(set(plain)):
-        plain = [as_text(number) for number in numbers]
+        plain = [as_text(float(f"{number:.13g}") if number % 1 else number) for number in numbers]
         labels = sorted(set(plain), key=float)
     else:
         plain = plain if are_ids else _iso_dates(plain, column)

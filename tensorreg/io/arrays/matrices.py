@@ -1,6 +1,7 @@
 """A matrix as text or on a sheet, with or without labels on its rows and columns."""
 
 import re
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -40,6 +41,11 @@ def read_matrix(path: Path, text: TextFormat, sheet: str | None = None) -> Label
     check_memory(f"Reading {path}", [8 * path.stat().st_size], np.uint8, "Store it as a .npy file.")
     with open_text(path, detect_encoding(path, text.encoding)) as file:
         lines = list(file)
+    if lines and lines[0].startswith("/") and (start := [line.strip() for line in lines]).count("/Matrix"):
+        lines, text = (
+            lines[start.index("/Matrix") + 1 :],
+            replace(text, header=False, row_labels=False),
+        )  # FSL
     plain = _read_plain(lines, text, path)
     if plain is not None:
         return LabelledArray.plain(plain)

@@ -12,6 +12,7 @@ import numpy as np
 import pandas as pd
 
 from tensorreg.estimator.names import as_labels, repeated
+from tensorreg.io.codes import without_codes
 from tensorreg.io.contents import TOO_LARGE, Group, Item, held_array, held_table, numbered_list
 from tensorreg.io.files import check_memory, reading, require
 from tensorreg.io.labelled import LabelledArray
@@ -71,7 +72,9 @@ def _walk(node: Any, convert: Convert) -> Item | Group:
     if kind == "STR":
         return held_array(_labelled(as_labels(convert(node)), attributes, convert))
     if kind in ("REAL", "INT", "LGL", "CPLX"):
-        return held_array(_labelled(_numbers(node, classes), attributes, convert))
+        return held_array(
+            _labelled(_without_declared(_numbers(node, classes), attributes), attributes, convert)
+        )
     return Item("other", "an R object that is not data")
 
 
@@ -95,6 +98,10 @@ def _frame(node: Any, attributes: dict[str, Any], convert: Convert) -> pd.DataFr
         if "integer64" in _classes(column, convert):
             integers = _integer64(column)
             frame[name] = pd.arrays.IntegerArray(integers.data, np.ma.getmaskarray(integers))
+        elif {"na_values", "na_range"} & (
+            own := _pairs(column.attributes, convert)
+        ).keys() and column.info.type.name != "STR":
+            frame[name] = _without_declared(_numbers(column, []), own)
     for name in frame.select_dtypes(np.float64):
         frame[name] = _quiet(frame[name].to_numpy())
     return frame
@@ -117,6 +124,18 @@ def _numbers(node: Any, classes: list[str]) -> np.ndarray:
     values: Any = _integer64(node) if "integer64" in classes else node.value
     values = values.astype(np.float64).filled(np.nan) if np.ma.is_masked(values) else np.asarray(values)
     return _quiet(values)
+
+
+def _without_declared(values: np.ndarray, attributes: dict[str, Any]) -> np.ndarray:
+    """The package haven keeps SPSS's user-defined missing values in attributes."""
+    if "na_range" in attributes:
+        low, high = _resolve(attributes["na_range"]).value
+        values = np.where((values >= low) & (values <= high), np.nan, values)
+    return (
+        without_codes(values, _resolve(attributes["na_values"]).value)
+        if "na_values" in attributes
+        else values
+    )
 
 
 def _labelled(values: np.ndarray, attributes: dict[str, Any], convert: Convert) -> LabelledArray:

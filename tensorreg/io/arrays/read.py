@@ -1,5 +1,7 @@
 """Arrays and tables from a file of any format, chosen by its suffix."""
 
+import re
+import warnings
 from collections.abc import Sequence
 from dataclasses import replace
 from math import prod
@@ -11,9 +13,10 @@ import pandas as pd
 
 from tensorreg.io.arrays.matrices import read_matrix
 from tensorreg.io.arrays.scans import NIFTI, PICTURES, open_nifti, open_picture
-from tensorreg.io.contents import TOO_LARGE, Contents, held_array
+from tensorreg.io.codes import note_codes, without_codes
+from tensorreg.io.contents import TOO_LARGE, Contents, Group, Item, held_array
 from tensorreg.io.files import FilePath, check_memory, existing_file, format_shape, suffix_of
-from tensorreg.io.labelled import LabelledArray
+from tensorreg.io.labelled import LabelledArray, label_both_sides
 from tensorreg.io.space import ImageSpace
 from tensorreg.io.tables.columns import Table
 from tensorreg.io.tables.read import TEXT_FILES, LongColumns, open_table_file
@@ -21,6 +24,8 @@ from tensorreg.io.tables.text import TextFormat
 from tensorreg.io.tables.workbooks import WORKBOOKS
 
 TABLE_FILES = (*TEXT_FILES, *WORKBOOKS)
+FRAME_FILES = (".parquet", ".pq", ".sav", ".zsav", ".dta")
+_RECORDINGS = (".fif", ".set", ".edf", ".bdf", ".vhdr")
 _COLUMN_MAJOR = (".mat", ".rds", ".rda", ".rdata")
 # Each is imported when its format is met.
 _CONTAINERS = {
@@ -30,8 +35,10 @@ _CONTAINERS = {
     **dict.fromkeys([".pt", ".pth"], "python_formats:open_torch"),
     **dict.fromkeys([".h5", ".hdf5", ".hdf", ".he5"], "hdf5:open_hdf5"),
     **dict.fromkeys([".rds", ".rda", ".rdata"], "r_formats:open_r"),
+    **dict.fromkeys([".nc", ".nc4", ".cdf", ".zarr"], "netcdf:open_netcdf"),
+    **dict.fromkeys(FRAME_FILES, "frames:open_frame"),
 }
-KNOWN_FILES = (*_CONTAINERS, *NIFTI, *PICTURES, *TABLE_FILES)
+KNOWN_FILES = (*_CONTAINERS, *_RECORDINGS, *NIFTI, *PICTURES, *TABLE_FILES)
 
 
 def read_array(
@@ -45,6 +52,9 @@ def read_array(
     decimal: str | None = None,
     header: bool | None = None,
     row_labels: bool | None = None,
+    missing_values: float | Sequence[float] = (),
+    window: Sequence[float] = (),
+    events: Sequence[str] = (),
 ) -> LabelledArray:
     """The array at `key`, or the file's only one, with `sample_axis` moved to the front.
 
@@ -52,8 +62,10 @@ def read_array(
     arguments after it are for text files, and are detected if left out; `header` and `row_labels` say
     whether the first row and the first column hold labels.
     """
-    contents = open_contents(path, TextFormat(encoding, delimiter, decimal, header, row_labels), key)
-    return choose_samples(contents, key, sample_axis, shape)
+    text = TextFormat(encoding, delimiter, decimal, header, row_labels, missing_values, window, events)
+    array = choose_samples(open_contents(path, text, key), key, sample_axis, shape)
+    note_codes(array.values, str(path))
+    return array
 
 
 def read_table(
@@ -64,15 +76,22 @@ def read_table(
     encoding: str | None = None,
     delimiter: str | None = None,
     decimal: str | None = None,
+    missing_values: float | Sequence[float] = (),
+    window: Sequence[float] = (),
+    events: Sequence[str] = (),
 ) -> pd.DataFrame:
     """A table from text, a workbook (`key` is the sheet) or an R file. Ids such as 007 stay text.
 
     `columns` selects columns in any letter case, and names them as given.
     """
     names = [columns] if isinstance(columns, str) else list(columns or ())
-    table = open_table(path, TextFormat(encoding, delimiter, decimal), key, names)
+    table = open_table(
+        path, TextFormat(encoding, delimiter, decimal, None, None, missing_values, window, events), key, names
+    )
     if names:
         table = replace(table, columns=[replace(table.column(name), name=name) for name in names])
+    for column in table.columns:
+        column.note_codes()
     return table.to_frame()
 
 
@@ -91,25 +110,40 @@ def open_table(
     """The table in a file of any format that can hold one."""
     path = _known_file(path)
     if suffix_of(path) in TABLE_FILES:
-        return open_table_file(path, text, key, expected, long)
-    return Table.from_frame(open_contents(path, text).choose(key, ["table"]).read(), str(path))
+        table = open_table_file(path, text, key, expected, long)
+    else:
+        table = Table.from_frame(open_contents(path, text).choose(key, ["table"]).read(), str(path))
+    return table.with_codes(text.missing_values)
 
 
 def open_contents(path: FilePath, text: TextFormat, sheet: str | None = None) -> Contents:
     path = _known_file(path)
+    return Contents(path, _open(path, text, sheet), text.missing_values)
+
+
+def _open(path: Path, text: TextFormat, sheet: str | None) -> Item | Group:
     suffix = suffix_of(path)
+    if suffix in TABLE_FILES or (suffix == ".mat" and _is_text_matrix(path)):
+        return held_array(read_matrix(path, text, sheet))
+    if suffix in _RECORDINGS:
+        return resolve_name("tensorreg.io.arrays.eeg:open_recording")(path, text)
     if suffix in _CONTAINERS:
-        return Contents(path, resolve_name(f"tensorreg.io.arrays.{_CONTAINERS[suffix]}")(path))
-    if suffix in TABLE_FILES:
-        return Contents(path, held_array(read_matrix(path, text, sheet)))
+        return resolve_name(f"tensorreg.io.arrays.{_CONTAINERS[suffix]}")(path)
     scan = open_nifti(path) if suffix in NIFTI else open_picture(path)
     check_memory(str(path), scan.shape, scan.dtype, TOO_LARGE)
     space = ImageSpace(scan.shape, (1,) * len(scan.shape), None, scan.affine, scan.header)
-    return Contents(path, held_array(replace(scan.read(), space=space)))
+    return held_array(replace(scan.read(), space=space))
+
+
+def _is_text_matrix(path: Path) -> bool:
+    """FSL gives its text matrices MATLAB's suffix."""
+    with path.open("rb") as file:
+        return re.fullmatch(rb"/[A-Z][\s -~]*|[-+.\deE\s]+", file.read(128)) is not None
 
 
 def _known_file(path: FilePath) -> Path:
-    path = existing_file(path)
+    store = Path(path).expanduser()
+    path = store if suffix_of(store) == ".zarr" and store.is_dir() else existing_file(path)
     suffix = suffix_of(path)
     if suffix in (".xls", ".ods", ".numbers"):
         raise ValueError(f"{path} is in a format that is not read; save it as .xlsx or CSV.")
@@ -119,12 +153,24 @@ def _known_file(path: FilePath) -> Path:
 
 
 def choose_samples(
-    contents: Contents, key: str | None, sample_axis: int = 0, shape: Sequence[int] | None = None
+    contents: Contents,
+    key: str | None,
+    sample_axis: int = 0,
+    shape: Sequence[int] | None = None,
+    sample_order: int = 0,
 ) -> LabelledArray:
-    """`read_array` on a file that is already open."""
+    """`read_array` on a file that is already open. `sample_order` is a fit's number of modes, if known."""
     path = contents.path
-    array = contents.choose(None if suffix_of(path) in WORKBOOKS else key, ["array"]).read()
-    order = array.values.ndim
+    if suffix_of(path) in FRAME_FILES:
+        table = Table.from_frame(contents.choose(None, ["table"]).read(), str(path))
+        array = resolve_name("tensorreg.io.arrays.frames:as_matrix")(table)
+    else:
+        array = contents.choose(None if suffix_of(path) in WORKBOOKS else key, ["array"]).read()
+    array, order = replace(array, values=without_codes(array.values, contents.codes)), array.values.ndim
+    if order == sample_order > 1:  # as MATLAB saves it, which drops a last axis of length 1
+        warnings.warn(f"{path} has no axis of samples, so it is taken as one sample.", stacklevel=2)
+        array = label_both_sides(array)
+        return LabelledArray(array.values[None], [None, *array.names], [None, *array.labels], array.space)
     if (
         type(sample_axis) is bool
         or not isinstance(sample_axis, int | np.integer)
@@ -136,7 +182,7 @@ def choose_samples(
         )
     axis = sample_axis % order
     array = array.transpose([axis, *(other for other in range(order) if other != axis)])
-    if array.space is not None:
+    if array.space is not None and not array.space.sensors:
         # Only volumes along the fourth axis of a NIfTI file leave a space that a map can be written in.
         volume = replace(array.space, shape=array.values.shape[1:], downsample=(1, 1, 1))
         array = replace(array, space=volume if (axis, order) == (3, 4) else None)

@@ -1,4 +1,4 @@
-"""One image: NIfTI or a picture. Its header is read at once, and its voxels when asked for."""
+"""One image: NIfTI, MGH or a picture. Its header is read at once, and its voxels when asked for."""
 
 import gzip
 from collections.abc import Callable, Sequence
@@ -10,15 +10,16 @@ from typing import Any
 import numpy as np
 
 from tensorreg.estimator.names import as_labels
+from tensorreg.io.codes import without_codes
 from tensorreg.io.files import reading, require
 from tensorreg.io.labelled import LabelledArray
 
-NIFTI = (".nii", ".hdr", ".img")
+NIFTI = (".nii", ".hdr", ".img", ".mgh", ".mgz")
 PICTURES = (".png", ".jpg", ".jpeg", ".tif", ".tiff", ".bmp", ".pgm")
 
 # Pillow's modes that hold no plain intensities, or hold transparency.
 _PICTURE_MODES = {"1": "L", "LA": "L"} | dict.fromkeys(["P", "PA", "RGBA", "CMYK", "YCbCr"], "RGB")
-_EXIF_ORIENTATION = 274
+_EXIF_ORIENTATION, _GDAL_NODATA = 274, 42113
 _SECONDS = {8: 1, 16: 1e-3, 24: 1e-6}  # by the bits of time in a header's xyzt_units
 
 
@@ -133,6 +134,7 @@ def open_picture(path: Path, upright: bool = True) -> Scan:
     pillow = require("PIL.Image", "images")
     with reading(path, "a picture"), pillow.open(path) as picture:
         mode, (width, height) = _PICTURE_MODES.get(picture.mode, picture.mode), picture.size
+        nodata = [float(own) for own in filter(None, [getattr(picture, "tag_v2", {}).get(_GDAL_NODATA)])]
         frames = getattr(picture, "n_frames", 1)
         pixel = np.asarray(pillow.new(mode, (1, 1)))
         tag = picture.getexif().get(_EXIF_ORIENTATION, 1) if upright and "exif" in picture.info else 1
@@ -149,7 +151,7 @@ def open_picture(path: Path, upright: bool = True) -> Scan:
             with pillow.open(path) as picture:
                 shown = picture if tag == 1 else require("PIL.ImageOps", "images").exif_transpose(picture)
                 values = np.asarray(shown if shown.mode == mode else shown.convert("RGBA").convert(mode))
-        return LabelledArray(values, names[: len(shape)], labels)
+        return LabelledArray(without_codes(values, nodata), names[: len(shape)], labels)
 
-    dtype = pixel.dtype.newbyteorder("=")
+    dtype = np.promote_types(pixel.dtype, np.float32) if nodata else pixel.dtype.newbyteorder("=")
     return Scan(shape, dtype, read, name=str(path), names=names[: len(shape)], labels=labels)

@@ -2,6 +2,7 @@
 
 import glob
 import os
+import re
 from collections.abc import Iterable, Sequence
 from dataclasses import replace
 from pathlib import Path
@@ -9,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from tensorreg.estimator.names import natural_key
+from tensorreg.estimator.names import clean, listing, natural_key
 from tensorreg.io.arrays.read import KNOWN_FILES, choose_samples, open_contents
 from tensorreg.io.arrays.scans import NIFTI, PICTURES, open_volumes
 from tensorreg.io.files import FilePath, existing_file, suffix_of
@@ -33,6 +34,8 @@ def read_images(
     row_labels: bool | None = None,
     resample: bool = False,
     sample_axis: int | None = None,
+    id_pattern: str | None = None,
+    missing_values: float | Sequence[float] = (),
 ) -> LabelledArray:
     """Stack NIfTI images, pictures, or matrices; the labels of axis 0 are the files' names.
 
@@ -44,9 +47,14 @@ def read_images(
     Scans that differ by flips or the order of axes are turned to the most common orientation. Those on
     another grid are refused, or with `resample` interpolated.
     """
-    paths, text = find_files(files, skip=[mask]), TextFormat(encoding, delimiter, decimal, header, row_labels)
+    paths, text = (
+        find_files(files, skip=[mask]),
+        TextFormat(encoding, delimiter, decimal, header, row_labels, missing_values),
+    )
     if sample_axis is None:
-        return Stack(paths, text, key, mask, downsample, resample=resample).read(cache)
+        array = Stack(paths, text, key, mask, downsample, resample=resample).read(cache)
+        named = array.labels[0] if id_pattern is None else ids_by_pattern(paths, id_pattern)
+        return replace(array, labels=[named, *array.labels[1:]])
     if len(paths) > 1:
         raise ValueError(f"sample_axis is for one file that holds every sample; got {len(paths)} files.")
     by_volume = suffix_of(paths[0]) in NIFTI and sample_axis in (-1, 3)
@@ -81,3 +89,15 @@ def find_files(files: FilePath | Sequence[FilePath], skip: Iterable[Any] = ()) -
     if not found:
         raise FileNotFoundError(f"No files of samples match {files}.")
     return found
+
+
+def ids_by_pattern(paths: Sequence[Path], pattern: str) -> np.ndarray:
+    """What the regular expression's first group, or else all of it, matches last in each path."""
+    try:
+        expression = re.compile(pattern)
+    except re.error as error:
+        raise ValueError(f"id_pattern={pattern!r} is not a regular expression: {error}.") from error
+    found = [list(expression.finditer(clean(path.as_posix()))) for path in paths]
+    if unmatched := [path for path, own in zip(paths, found) if not own]:
+        raise ValueError(f"id_pattern={pattern!r} does not match {listing(unmatched)}.")
+    return np.array([own[-1][min(1, expression.groups)] or "" for own in found])

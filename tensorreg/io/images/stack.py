@@ -11,6 +11,7 @@ import numpy as np
 
 from tensorreg.estimator.names import as_labels
 from tensorreg.io.arrays.scans import NIFTI, PICTURES, Scan
+from tensorreg.io.codes import without_codes
 from tensorreg.io.files import FilePath, array_size, check_disk, check_memory, suffix_of
 from tensorreg.io.images.samples import SampleGrid, open_scan, short_names, usual_scan
 from tensorreg.io.labelled import LabelledArray, check_same_shape
@@ -40,6 +41,8 @@ class Stack:
         self.paths, self.text, self.key, self.is_new = list(paths), text, key, fitted is None
         upright = fitted is None or fitted.is_upright
         self.scans = scans or [open_scan(path, text, key, upright) for path in paths]
+        if text.missing_values:
+            self.scans = [_without_codes(scan, text.missing_values) for scan in self.scans]
         self.ids = None if scans else as_labels(short_names(paths))
         usual = usual_scan(self.scans)
         self.grid = SampleGrid(usual if fitted is None else _like_fitted(usual, fitted), resample)
@@ -126,6 +129,14 @@ class Stack:
         space = replace(self.space, labels=self.grid.labels).describe()
         recipe = [files, samples, space, self.is_new, self.dtype.str, self.key, vars(self.text)]
         return hashlib.sha256(json.dumps(recipe).encode()).hexdigest()[:20]
+
+
+def _without_codes(scan: Scan, codes: Sequence[float]) -> Scan:
+    def read() -> LabelledArray:
+        array = scan.read()
+        return replace(array, values=without_codes(array.values, codes))
+
+    return replace(scan, read=read, dtype=np.promote_types(scan.dtype, np.float32))
 
 
 def _like_fitted(usual: Scan, fitted: ImageSpace) -> Scan:

@@ -4,6 +4,7 @@ import difflib
 import re
 from collections import Counter
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from fnmatch import fnmatchcase
 from typing import Any, Self
@@ -11,8 +12,16 @@ from typing import Any, Self
 import numpy as np
 import pandas as pd
 
-from tensorreg.estimator.names import as_text, clean, listing, name_key, repeated
-from tensorreg.io.tables.numerals import MISSING, MISSING_NUMBER, Numerals, has_leading_zero, is_number
+from tensorreg.estimator.names import as_text, clean, is_id_name, listing, name_key, repeated
+from tensorreg.io.codes import note_codes, without_codes
+from tensorreg.io.tables.numerals import (
+    MISSING,
+    MISSING_NUMBER,
+    Numerals,
+    has_leading_zero,
+    is_number,
+    read_alone,
+)
 
 
 def as_cells(series: pd.Series) -> pd.Series:
@@ -34,6 +43,7 @@ class Column:
     is_factor: bool = False  # the source declares it categorical
     order: Sequence[str] = ()  # its categories, if the source declares them ordered
     is_named: bool = True  # not just after its file, or its place in a matrix
+    codes: Sequence[float] = ()  # numbers that stand for a missing value
 
     @property
     def is_text(self) -> bool:
@@ -58,9 +68,15 @@ class Column:
     def numbers(self) -> np.ndarray:
         """Floats, NaN where missing."""
         if not self.is_text:
-            return self.cells.to_numpy(np.float64)
+            return without_codes(self.cells.to_numpy(np.float64), self.codes)
         codes, levels = self.factorize()
-        return self.numerals.parse(levels, lambda level: self.where(int(np.argmax(codes == level))))[codes]
+        parsed = self.numerals.parse(levels, lambda level: self.where(int(np.argmax(codes == level))))
+        return without_codes(parsed, self.codes)[codes]
+
+    def note_codes(self) -> None:
+        with suppress(ValueError):  # whoever needs the numbers says what is wrong with them
+            if self.is_numeric() and not is_id_name(self.name):
+                note_codes(self.numbers(), f"Column {self.name!r} of {self.source}")
 
     def is_numeric(self) -> bool:
         """Whether the column is meant as numbers: most of its cells are, and none is a code such as 007."""
@@ -74,8 +90,11 @@ class Column:
 
     def missing(self) -> np.ndarray:
         if not self.is_text:
-            return self.cells.isna().to_numpy()
-        return self.cells.isin(MISSING_NUMBER if self.is_numeric() else MISSING).to_numpy()
+            return np.isnan(self.numbers())
+        coded = (
+            [level for level in self.factorize()[1] if read_alone(level) in self.codes] if self.codes else []
+        )
+        return self.cells.isin([*(MISSING_NUMBER if self.is_numeric() else MISSING), *coded]).to_numpy()
 
     def values(self) -> np.ndarray:
         """Numbers if the column is meant as such, integers if all are whole; else text."""
@@ -139,6 +158,9 @@ class Table:
         return replace(
             self, columns=columns, row_numbers=self.row_numbers and self.row_numbers.take(positions)
         )
+
+    def with_codes(self, codes: Sequence[float]) -> Self:
+        return replace(self, columns=[replace(column, codes=codes) for column in self.columns])
 
     def to_frame(self) -> pd.DataFrame:
         frame = pd.DataFrame(dict(enumerate(map(_frame_column, self.columns))))

@@ -1,5 +1,6 @@
 """Tables in text files and workbooks: the header, and the rows that hold data."""
 
+import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
@@ -8,16 +9,26 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from tensorreg.estimator.names import listing, repeated
 from tensorreg.io.files import suffix_of
 from tensorreg.io.tables.columns import Column, Table, as_cells, find_column, no_column, value_columns
 from tensorreg.io.tables.delimited import DelimitedFile
 from tensorreg.io.tables.edges import judge_edge
-from tensorreg.io.tables.layout import HEAD_ROWS, Row, extent, find_header, is_content
+from tensorreg.io.tables.headings import count_subheadings, joined_names
+from tensorreg.io.tables.layout import (
+    HEAD_ROWS,
+    Row,
+    extent,
+    filled,
+    find_header,
+    is_content,
+    parse_rows,
+)
 from tensorreg.io.tables.numerals import Numerals, is_number
-from tensorreg.io.tables.text import TextFormat
+from tensorreg.io.tables.text import TextFormat, detect_encoding, open_text
 from tensorreg.io.tables.workbooks import WORKBOOKS, read_sheet
 
-TEXT_FILES = (".csv", ".tsv", ".tab", ".txt", ".dat", ".1d")
+TEXT_FILES = (".csv", ".tsv", ".tab", ".txt", ".dat", ".1d", ".par", ".con", ".grp")
 
 
 @dataclass(frozen=True)
@@ -74,6 +85,19 @@ def open_table_file(
     return _data_rows(cells, names, source, file.numerals)
 
 
+def read_line(path: Path, text: TextFormat) -> Row | None:
+    """The cells of a file that has one row; None for any other."""
+    if suffix_of(path) in WORKBOOKS:
+        rows = read_sheet(path, None, text.decimal)
+    else:
+        with open_text(path, detect_encoding(path, text.encoding)) as file:
+            lines = [line for line in file if line.strip()]
+        delimiter = text.delimiter or next((mark for mark in "\t;,|" if mark in "".join(lines[-1:])), " ")
+        rows = parse_rows(lines, delimiter, path)
+    rows = [row for row in rows if is_content(row)]
+    return rows[0][: extent(rows[0])] if len(rows) == 1 else None
+
+
 def _data_rows(cells: dict[int, pd.Series], names: list[str], source: str, numerals: Numerals) -> Table:
     """Without empty rows, comments, and columns that have neither name nor cells."""
     kept = [position for position in cells if position < len(names)]
@@ -108,6 +132,20 @@ def _read_header(file: _Sheet | DelimitedFile, source: str, expected: Sequence[s
     bare = all(is_number(name) for name in names if name) or (len(names) == 1 and names in below)
     if bare and not expected and names[0] and not _heads_numbers(names, below, file.numerals, source):
         return [f"column {i + 1}" for i in range(extent(names))], at
+    count, above = count_subheadings(names, below), [row for row in file.head[:at][-1:] if filled(row) > 1]
+    if count or (above and repeated(filter(None, names))):
+        names = joined_names([*above, names, *below[:count]], len(above))
+    if count:
+        first, at = (
+            at + 2,
+            next(row for row in range(at + 1, len(file.head)) if file.head[row] is below[count - 1]),
+        )
+        which = f"Row {first}" if first == at + 1 else f"Rows {first} to {at + 1}"
+        warnings.warn(
+            f"{which} of {source}: read as part of the header ({listing(filter(None, below[0]), 4)}).",
+            stacklevel=2,
+        )
+        below = below[count:]
     one_longer = all(len(row) == len(names) + 1 for row in below) and any(row[-1] for row in below)
     return ["row.names", *names] if file.has_row_names and one_longer else names, at + 1
 

@@ -10,6 +10,8 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import IO, Any
 
+import numpy as np
+
 from tensorreg.estimator.names import name_key
 from tensorreg.io.files import reading
 
@@ -26,7 +28,9 @@ _BLOCK = 2**20
 
 @dataclass
 class TextFormat:
-    """What the user says about a text file; None is to be detected. Marks may be given by name."""
+    """What the user says about a file, mostly for text; None is to be detected. Marks may be given by
+    name.
+    """
 
     encoding: str | None = None
     delimiter: str | None = None
@@ -34,8 +38,22 @@ class TextFormat:
     # Of a matrix: whether its first row, and its first column, hold labels.
     header: bool | None = None
     row_labels: bool | None = None
+    missing_values: Any = ()
+    # Of a continuous recording: the seconds around each event that make a sample, and which events.
+    window: Any = ()
+    events: Any = ()
 
     def __post_init__(self) -> None:
+        try:
+            self.missing_values, self.window = (
+                np.ravel(() if own is None else own).astype(float).tolist()
+                for own in (self.missing_values, self.window)
+            )
+        except ValueError as error:
+            raise ValueError(f"missing_values and window take numbers: {error}.") from error
+        if self.window and not (len(self.window) == 2 and self.window[0] < self.window[1]):
+            raise ValueError(f"window must be a start and a later end in seconds; got {self.window}.")
+        self.events = np.ravel(() if self.events is None else self.events).astype(str).tolist()
         for name, flag in (("header", self.header), ("row_labels", self.row_labels)):
             if flag is not None and not isinstance(flag, bool):
                 raise ValueError(f"{name} must be true or false; got {flag!r}.")

@@ -3,7 +3,8 @@
 import datetime
 import re
 import warnings
-from collections.abc import Sequence
+import zipfile
+from collections.abc import Iterable, Sequence
 from itertools import islice
 from pathlib import Path
 from typing import Any
@@ -29,7 +30,26 @@ def read_sheet(path: Path, sheet: str | None, decimal: str | None, expected: Seq
         title = _choose_sheet(path, heads, sheet, expected)
         with reading(path, "an Excel workbook"), warnings.catch_warnings():
             warnings.filterwarnings("ignore", module="openpyxl")
-            return _rows(book[title], decimal)
+            rows = _rows(book[title], decimal)
+            if _has_merged_cells(path):  # which only the slow reader reports
+                _spread(rows, openpyxl.load_workbook(file, data_only=True)[title].merged_cells.ranges)
+            return rows
+
+
+def _has_merged_cells(path: Path) -> bool:
+    with zipfile.ZipFile(path) as archive:
+        return any(b"mergeCell " in archive.read(name) for name in archive.namelist() if "sheets/" in name)
+
+
+def _spread(rows: list[Row], merged: Iterable[Any]) -> None:
+    """Give every cell of a merged range its value. A title, which is alone in its row, stays one cell."""
+    spans = [(own.min_row - 1, own.max_row, own.min_col - 1, own.max_col) for own in merged]
+    alone = {top for top, *_ in spans if top >= len(rows) or filled(rows[top]) < 2}
+    for top, bottom, left, right in spans:
+        if top < len(rows) and left < len(rows[top]) and (right - left == 1 or top not in alone):
+            for row in rows[top:bottom]:
+                row += [""] * (right - len(row))
+                row[left:right] = [rows[top][left]] * (right - left)
 
 
 def _choose_sheet(path: Path, heads: dict[str, list[Row]], sheet: str | None, expected: Sequence[str]) -> str:

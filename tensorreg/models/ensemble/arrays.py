@@ -6,7 +6,9 @@ from typing import Any
 
 import numpy as np
 
+from tensorreg.estimator.checks.ids import match_ids, say_respelled
 from tensorreg.estimator.labels import (
+    as_labelled,
     bare,
     is_labelled,
     is_numbered,
@@ -29,6 +31,7 @@ def aligned_arrays(X: Mapping[str, Any], *columns: Any) -> dict[str, Any]:
     """
     if not X or not all(isinstance(name, str) and name and "/" not in name for name in X):
         raise ValueError(f"A dict of arrays needs names that are text without '/'; got {list(X)!r}.")
+    X = {name: as_labelled(array) for name, array in X.items()}
     ids = {name: _ids(array) for name, array in X.items()}
     named = {name: own for name, own in ids.items() if own is not None}
     lengths = {name: len(bare(array)) for name, array in X.items()}
@@ -44,7 +47,11 @@ def aligned_arrays(X: Mapping[str, Any], *columns: Any) -> dict[str, Any]:
     for name, own in named.items():
         if twice := repeated(own):
             raise ValueError(f"The array {name!r} has these ids more than once: {listing(twice)}.")
-        new = own[locate(own, everyone) < 0]
+        rows = match_ids(own, everyone) if len(everyone) else np.full(len(own), -1)
+        if len(changed := np.flatnonzero(rows != locate(own, everyone))):
+            say_respelled(f"The array {name!r}", own[changed[0]], everyone[rows[changed[0]]])
+            named[name] = own = np.where(rows < 0, own, everyone[rows])
+        new = own[rows < 0]
         if len(everyone) and len(new) == len(own):
             raise ValueError(
                 f"The array {name!r} shares no id with the others: {listing(own, 3)} against "

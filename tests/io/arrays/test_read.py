@@ -133,6 +133,9 @@ def test_r_lists_by_name_or_position_with_tables_and_missing_integers(tmp_path):
     counts = np.ma.masked_equal(X.astype(np.int32), 5)
     table = pd.DataFrame({"id": ["a", "b"], "sex": pd.Categorical(["M", "F"])}, index=pd.RangeIndex(1, 3))
     path = tmp_path / "a.rda"
+    table = table.astype(
+        dict.fromkeys(table.select_dtypes("str"), "string[python]")
+    )  # rdata cannot write Arrow's
     rdata.write_rda(path, {"study": [table, counts], "named": {"s1": X[0], "s2": X[1]}})
     for key in ("study/2", "study[[2]]", "study.2", "2"):
         np.testing.assert_array_equal(read_array(path, key), np.where(X == 5, np.nan, X))

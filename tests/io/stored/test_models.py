@@ -15,9 +15,11 @@ from sklearn import model_selection
 from sklearn.base import BaseEstimator, clone
 from sklearn.exceptions import NotFittedError
 from sklearn.pipeline import make_pipeline
+from sklearn.preprocessing import StandardScaler
 
 import tensorreg
 from tensorreg import load, save
+from tensorreg.estimator.base import final_step
 from tensorreg.io import read_metadata
 from tensorreg.io.stored import models as storage
 from tensorreg.io.stored.values import Decoder, Encoder
@@ -86,7 +88,8 @@ def test_a_round_trip_keeps_every_attribute_and_prediction(name, dtype, path):
     assert_same(dict(sorted(vars(loaded).items())), dict(sorted(vars(model).items())))
     X, covariates, _ = make_data(7, seed=1)
     assert_same(outputs(loaded, X, covariates), outputs(model, X, covariates))
-    assert all(parameter.requires_grad for parameter in loaded.module_.parameters())
+    for part in [loaded] if hasattr(loaded, "module_") else loaded.estimators_.values():
+        assert all(parameter.requires_grad for parameter in final_step(part).module_.parameters())
     assert clone(loaded).get_params() == model.get_params()
 
 
@@ -246,8 +249,8 @@ def test_only_listed_classes_are_built(name, path):
 def test_what_cannot_be_saved_is_refused(path):
     with pytest.raises(NotFittedError):
         save(tensorreg.TensorGLM(), path)
-    with pytest.raises(TypeError, match="got a Pipeline"):
-        save(make_pipeline(small_model()), path)
+    with pytest.raises(TypeError, match="got a StandardScaler"):
+        save(make_pipeline(StandardScaler(), small_model()), path)
     with pytest.raises(FileNotFoundError, match="no folder"):
         save(small_model(), path / "below")
     assert not list(path.parent.iterdir())

@@ -168,7 +168,7 @@ def test_the_level_of_uncentred_data_is_not_taken_for_the_whole_signal(rng):
     with pytest.warns(UserWarning, match="max_rank=4|a level that all samples share"):
         SparseCPCV(4).fit(Z + rng.standard_t(3, Z.shape))
     with pytest.warns(UserWarning, match="a level that all samples share"):
-        SparseCPCV(4).fit(100 + rng.standard_t(2, Z.shape))
+        SparseCPCV(4).fit(100 + rng.laplace(size=Z.shape))
 
 
 @pytest.mark.parametrize(("alphas", "edge"), [([3e4, 1e9], "smallest"), ([300, 3000], "largest")])

@@ -1,0 +1,62 @@
+"""Ids that a tool has respelled: sub-8 for sub-08, A.01 for A-01, X1001 for 1001."""
+
+import re
+import warnings
+from collections.abc import Iterator, Sequence
+from itertools import product, takewhile
+
+import numpy as np
+
+from tensorreg.estimator.names import locate
+
+Ids = Sequence[str] | np.ndarray
+Words = tuple[str, ...]
+
+
+def match_ids(wanted: Ids, among: Ids) -> np.ndarray:
+    """The position of each wanted id, or −1, as written or else under one change that all of them share.
+
+    The change is of case, separators and leading zeros, with a prefix or a suffix that one side has gained.
+    It must keep distinct ids distinct, and match over half of those on the shorter side.
+    """
+    best = locate(wanted, among)
+    fewer = min(len(set(wanted)), len(set(among)))
+    found = len(set(best[best >= 0]))
+    if found == fewer:
+        return best
+    ours, theirs = [_words(label) for label in wanted], [_words(label) for label in among]
+    changes = [*((own, theirs) for own in _trimmed(ours)), *((ours, own) for own in _trimmed(theirs))]
+    for left, right in changes:
+        rows = {words: row for row, words in enumerate(right)}
+        count = len(rows.keys() & left)
+        distinct = len(set(left)) == len(set(wanted)) and len(rows) == len(set(among))
+        if distinct and count > max(found, fewer / 2):
+            best, found = np.array([rows.get(words, -1) for words in left], dtype=np.intp), count
+    return best
+
+
+def _words(label: str) -> Words:
+    return tuple(word.lstrip("0") or "0" for word in re.findall(r"\d+|[^\W\d_]+", label.casefold()))
+
+
+def _trimmed(ids: list[Words]) -> Iterator[list[Words]]:
+    """Without ever more of the words that all begin or end with. Of a few ids, a shared number may be
+    chance.
+    """
+
+    def shared(rows: list[Words]) -> int:
+        same = (len(set(words)) == 1 and (len(ids) > 2 or not words[0].isdigit()) for words in zip(*rows))
+        return len(list(takewhile(bool, same)))
+
+    ends = product(range(shared(ids) + 1), range(shared([words[::-1] for words in ids]) + 1))
+    for head, tail in sorted(ends, key=sum):
+        if head + tail < min(map(len, ids)):
+            yield [words[head : len(words) - tail] for words in ids]
+
+
+def say_respelled(source: str, theirs: str, ours: str) -> None:
+    warnings.warn(
+        f"{source} spells the samples' ids in another way. They were matched one to one, as {str(theirs)!r} "
+        f"with {str(ours)!r}.",
+        stacklevel=3,
+    )
