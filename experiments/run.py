@@ -18,6 +18,7 @@ from omegaconf import OmegaConf
 from experiments.cluster.records import flatten
 from experiments.job import LoneJobError
 from experiments.mistakes import describe_mistake
+from experiments.own_config import register
 from tensorreg.runtime.runner import call_runner
 
 _FULL_ERROR = "HYDRA_FULL_ERROR"
@@ -62,8 +63,18 @@ def _flags_last(words: list[str]) -> list[str]:
     for names in _OPTIONS.split():
         parser.add_argument(*names.split("/"), nargs="?")
     parser.error = refuse  # type: ignore[method-assign]
-    overrides = parser.parse_intermixed_args(words).overrides
-    return [*overrides, *(word for word in words if word not in overrides)]
+    given = parser.parse_intermixed_args(words)
+    flags = [word for word in words if word not in given.overrides]
+    if given.config_dir and given.config_name and not given.config_path:
+        flags.append(
+            f"--config-name={register(given.config_dir, given.config_name, given.overrides, config_folder())}"
+        )
+    elif given.config_dir and Path(given.config_dir, "config.yaml").is_file():
+        print(
+            f"note: config.yaml in {given.config_dir} is used only with --config-name config.",
+            file=sys.stderr,
+        )
+    return [*given.overrides, *flags]
 
 
 def main() -> None:

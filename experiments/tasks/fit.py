@@ -22,9 +22,11 @@ from tensorreg.samples import resolve_device
 
 def run_fit(cfg: DictConfig, folder: Path) -> None:
     with open_session(cfg, folder) as session:
-        if cfg.model.device != cfg.device:
+        if cfg.model.get("device", cfg.device) != cfg.device:
             session.device = str(resolve_device(cfg.model.device))
         estimator = build_model(cfg.model, device=session.device)
+        if "random_state" not in cfg.model:
+            estimator.set_params(random_state=session.seed)
         supervised = not is_decomposition(estimator)
         _check_task(cfg, estimator)
         if not estimator._shards:

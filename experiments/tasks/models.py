@@ -20,6 +20,10 @@ _GRIDS = ("ranks", "l1s", "l2s")
 
 def build_model(config: DictConfig, **fixed: Any) -> Any:
     """The estimator of `config`. A lone number stands for a grid of that one candidate."""
+    if "_target_" not in config:
+        raise ValueError(
+            "The model's config needs _target_, such as tensorreg.TensorRidge, or defaults: [ridge]."
+        )
     model = instantiate(config, _convert_="all", **fixed)
     arguments = model.get_params(deep=False)
     grids: dict[str, Any] = {

@@ -17,6 +17,7 @@ from omegaconf import DictConfig, OmegaConf
 import tensorreg
 from experiments.cluster import Run, claim_run, is_writer, job
 from experiments.data import Dataset
+from experiments.own_config import PREFIX
 from tensorreg.estimator.arguments import check_integer
 from tensorreg.estimator.base import final_step
 from tensorreg.evaluation.steps import Steps, recorded_warnings
@@ -120,5 +121,6 @@ def _command() -> str:
     ]
     for source in hydra.runtime.config_sources:
         words += ["--config-dir", source.path] if source.provider == "command-line" else []
-    words += ["--config-name", str(hydra.job.config_name)] if hydra.job.config_name != "config" else []
+    name = str(hydra.job.config_name)
+    words += ["--config-name", name.removeprefix(PREFIX)] if name != "config" else []
     return shlex.join(["python", "-m", "tensorreg", *words])

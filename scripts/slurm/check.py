@@ -21,6 +21,7 @@ import pandas as pd
 from scripts.slurm.private import Slurm, private_slurm, wait_for
 
 RUNNER = (sys.executable, "-m", "tensorreg")
+HELD = "model._target_=scripts.slurm.held.glm"
 
 
 def expect(holds: object, claim: str) -> None:
@@ -69,7 +70,11 @@ def requeue_two(slurm: Slurm, sweep: Path, submitter: Popen) -> dict[Path, int]:
 
 
 def check_sweep(slurm: Slurm, folder: Path) -> None:
-    fit, sweep, plain = [*make_data(folder), "task.folds=6", "seed=0,1"], folder / "sweep", folder / "plain"
+    fit, sweep, plain = (
+        [*make_data(folder), HELD, "task.folds=3", "seed=0,1"],
+        folder / "sweep",
+        folder / "plain",
+    )
     resources = ["cluster.partition=main", "cluster.cpus=1", "cluster.mem_gb=2", "cluster.timeout_min=30"]
     # y has negative values, which the Poisson family refuses.
     jobs = ["model.family=gaussian,poisson", *fit, "checkpoint_seconds=0.1", f"hydra.sweep.dir={sweep}"]

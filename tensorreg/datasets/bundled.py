@@ -19,7 +19,18 @@ def _read(loader: str) -> Any:
 
 
 def load_serology() -> Dataset:
-    """COVID-19 serology: 270 sera × 6 antigens × 11 receptors; `y` is "Deceased" (74) or "Severe" (196)."""
+    """COVID-19 serology: 270 sera × 6 antigens × 11 receptors; `y` is "Deceased" (74) or "Severe" (196).
+
+    Returns
+    -------
+    Dataset
+        With `X`, `y`, the labels of the modes, and the `credit` for the data.
+
+    Examples
+    --------
+    >>> load_serology().X.shape
+    (270, 6, 11)
+    """
     source = _read("load_covid19_serology")
     status = np.asarray(source.ticks[0], dtype=str)
     kept = np.isin(status, ["Deceased", "Severe"])
@@ -36,7 +47,18 @@ def load_serology() -> Dataset:
 
 
 def load_il2() -> Dataset:
-    """Responses to IL-2 muteins: 13 ligands × 4 times × 12 doses × 8 cell types, with gaps; no `y`."""
+    """Responses to IL-2 muteins: 13 ligands × 4 times × 12 doses × 8 cell types, with gaps; no `y`.
+
+    Returns
+    -------
+    Dataset
+        With `X`, `y`, the labels of the modes, and the `credit` for the data.
+
+    Examples
+    --------
+    >>> load_il2().X.shape
+    (13, 4, 12, 8)
+    """
     source = _read("load_IL2data")
     return Dataset(
         name="IL-2 response",
@@ -50,7 +72,18 @@ def load_il2() -> Dataset:
 
 
 def load_kinetic() -> Dataset:
-    """Kinetic fluorescence: 64 measurements × 12 emissions × 10 excitations × 60 times, with gaps; no `y`."""
+    """Kinetic fluorescence: 64 measurements × 12 emissions × 10 excitations × 60 times, with gaps; no `y`.
+
+    Returns
+    -------
+    Dataset
+        With `X`, `y`, the labels of the modes, and the `credit` for the data.
+
+    Examples
+    --------
+    >>> load_kinetic().X.shape
+    (64, 12, 10, 60)
+    """
     source = _read("load_kinetic")
     return Dataset(
         name="Kinetic fluorescence",

@@ -11,31 +11,64 @@ from tensorreg.io.space import ImageSpace
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
 class Dataset:
-    """X has the samples on axis 0, and NaN where an entry is missing. Other arrays have a row per sample."""
+    """Samples together with what is known about them.
+
+    Attributes
+    ----------
+    name, credit : str
+        The source, and who made the data.
+    X : ndarray of shape (n_samples, p_1, …, p_D)
+        NaN where an entry is missing. `labelled()` gives it with its labels.
+    sample_ids, sample_name : ndarray of shape (n_samples,), and str
+        The ids as text, "0", "1", … where the source has none; and the name of their axis.
+    mode_names, mode_labels : lists
+        The name of each axis of a sample, and the labels along it or None.
+    y, target_name : ndarray of shape (n_samples, …) and str, or None
+        The target: numbers, or text for named classes.
+    event, grades, outcome_names : ndarray or None, and lists
+        With `event`, y is a time. `grades` is the order that its categories declare, and `outcome_names`
+        names its columns if it has several.
+    covariates, covariate_names : ndarray of shape (n_samples, n_covariates) or None, and list
+        Text is coded as 0/1 columns.
+    groups, sample_weight, offset : ndarray of shape (n_samples,) or None
+        As `fit` takes them.
+    space : ImageSpace or None
+        Where the entries of a sample lie in the images that they came from.
+    coding : dict
+        JSON values that say how to read new data in the same way.
+    arrays : dict of LabelledArray
+        Several arrays of the same subjects. X and its labels are then those of the first.
+    columns : dict of ndarray
+        For a decomposition, every column of the subjects' table: numbers with NaN in gaps, or text with "".
+
+    Examples
+    --------
+    >>> from tensorreg.datasets import load_serology
+    >>> load_serology().labelled().values.shape
+    (270, 6, 11)
+    """
 
     name: str
     X: np.ndarray
-    sample_ids: np.ndarray  # text; "0", "1", ... where the source has no ids
-    mode_names: list[str]  # one for each axis of a sample
-    mode_labels: list[np.ndarray | None]  # text, along each of those axes
+    sample_ids: np.ndarray
+    mode_names: list[str]
+    mode_labels: list[np.ndarray | None]
     sample_name: str = "sample"
-    y: np.ndarray | None = None  # numbers, or text for named classes
+    y: np.ndarray | None = None
     target_name: str | None = None
-    covariates: np.ndarray | None = None  # (n, q), text columns dummy-coded
+    covariates: np.ndarray | None = None
     covariate_names: list[str] = field(default_factory=list)
     groups: np.ndarray | None = None
     sample_weight: np.ndarray | None = None
     offset: np.ndarray | None = None
-    space: ImageSpace | None = None  # where the entries of a sample lie in the images they came from
+    space: ImageSpace | None = None
     credit: str = ""
-    coding: dict[str, Any] = field(default_factory=dict)  # JSON-ready: how to read new data in the same way
-    event: np.ndarray | None = None  # with it, `y` is a time
-    grades: list[str] = field(default_factory=list)  # the order that the target's categories declare
-    outcome_names: list[str] = field(default_factory=list)  # of the columns of a `y` with several
-    # Several arrays of the same subjects, by name. X and its labels are then those of the first.
+    coding: dict[str, Any] = field(default_factory=dict)
+    event: np.ndarray | None = None
+    grades: list[str] = field(default_factory=list)
+    outcome_names: list[str] = field(default_factory=list)
     arrays: dict[str, LabelledArray] = field(default_factory=dict)
-    # For a decomposition: every column of the subjects' table, as numbers with NaN, or as text with "" in
-    # gaps.
+
     columns: dict[str, np.ndarray] = field(default_factory=dict)
 
     def labelled(self, values: Any = None, rows: np.ndarray | slice = slice(None)) -> LabelledArray:

@@ -7,8 +7,10 @@ import numpy as np
 from sklearn.utils import Bunch
 
 from tensorreg.estimator.arguments import check_integer, check_number
+from tensorreg.runtime.docstrings import documented
 
 
+@documented()
 def make_dwd(
     n_samples: int = 100,
     shape: Sequence[int] = (30, 15, 15),
@@ -21,9 +23,28 @@ def make_dwd(
 ) -> Bunch:
     """Two equal classes of standard normal arrays, whose means differ by √`snr` times a CP array.
 
-    Each factor has standard normal entries in its first `nonzero` rows (by default all), and zeros below.
-    Returns `X`, `y` (±1), a test set `X_test`, `y_test` of the same size, the difference of the means `coef`,
-    and the `factors` before scaling.
+    Parameters
+    ----------
+    n_samples, shape : int and tuple of int
+        The number of samples, and the shape of one.
+    nonzero : tuple of int, optional
+        Each factor has standard normal entries in so many of its first rows, by default all, and zeros below.
+    rank, snr : int and float
+        The rank of the difference, and its strength.
+    dtype : NumPy type
+        That of X.
+    random_state
+
+    Returns
+    -------
+    Bunch
+        With `X`, `y` (±1), a test set `X_test`, `y_test` of the same size, the difference of the means
+        `coef`, and the `factors` before scaling.
+
+    Examples
+    --------
+    >>> make_dwd(20, (5, 4, 3)).X.shape
+    (20, 5, 4, 3)
     """
     n, rank = check_integer("n_samples", n_samples, 2), check_integer("rank", rank)
     shape = [check_integer("each of shape", size) for size in shape]

@@ -9,6 +9,7 @@ from scipy.special import expit
 from sklearn.utils import Bunch
 
 from tensorreg.estimator.arguments import check_integer, check_number, check_option
+from tensorreg.runtime.docstrings import documented
 
 # The paper multiplies η by these before the inverse link (section 6.2.1).
 LINK_SCALES = {"gaussian": 1.0, "binomial": 0.1, "poisson": 0.01}
@@ -45,6 +46,23 @@ def make_shape(name: str, size: int = 64) -> np.ndarray:
 
     "square" has rank 1, "T" and "cross" rank 2, and "disk", "triangle" and "butterfly" a rank above 3 at the
     paper's size. The paper shows its images but does not define them, so these outlines are our own.
+
+    Parameters
+    ----------
+    name : str
+        One of those shapes.
+    size : int
+        The length of a side.
+
+    Returns
+    -------
+    ndarray of shape (size, size)
+        The image.
+
+    Examples
+    --------
+    >>> make_shape("T", 16).shape
+    (16, 16)
     """
     check_option("name", name, _SHAPES)
     centres = (2 * np.arange(check_integer("size", size, 8)) + 1) / size - 1
@@ -56,9 +74,28 @@ def make_balls(
 ) -> np.ndarray:
     """A volume of rank `balls` (1 or 2), each ball an outer product of the bump sin(jπ/width), j = 0…width.
 
-    At the default shape this is the paper's signal: `width` 14, from entries 90 and 140 of each mode.
-    Other shapes move the balls in proportion to the longest mode, apart and inside the volume. There `width`
+    At the default shape this is the paper's signal: `width` 14, from entries 90 and 140 of each mode. Other
+    shapes move the balls in proportion to the longest mode, apart and inside the volume. There `width`
     defaults to a quarter of the shortest mode, from 2 to 14: in proportion, a ball would vanish.
+
+    Parameters
+    ----------
+    shape : tuple of int
+        That of the volume.
+    balls : int
+        Their number.
+    width : int, optional
+        The length of a ball's bump.
+
+    Returns
+    -------
+    ndarray of this shape
+        The volume.
+
+    Examples
+    --------
+    >>> make_balls((16, 16, 12)).shape
+    (16, 16, 12)
     """
     if np.ndim(shape) != 1 or len(shape) < 2:
         raise ValueError(f"shape must list the sizes of at least two modes; got {shape!r}.")
@@ -85,6 +122,7 @@ def _ball_starts(size: int, longest: int, width: int, balls: int) -> list[int]:
     return [first, second][:balls]
 
 
+@documented()
 def make_glm(
     coef: Any,
     n_samples: int = 1000,
@@ -101,11 +139,31 @@ def make_glm(
 ) -> Bunch:
     """Draw a response from a GLM with η = scale·(Σ covariates + ⟨coef, X⟩) and no intercept.
 
-    `family` is "gaussian", "binomial" (logit) or "poisson" (log), and `scale` defaults to the paper's 1, 0.1
-    and 0.01. `noise` is the Gaussian standard deviation, as a share of η's if `relative_noise`. `X` and
-    `covariates` are independent standard normals of `dtype` unless given, and then they set the sizes.
+    Parameters
+    ----------
+    coef : array of shape (p_1, …, p_D)
+        The true coefficient.
+    n_samples, n_covariates : int
+        The sizes, unless `X` or `covariates` set them.
+    family : str
+        "gaussian", "binomial" (logit) or "poisson" (log).
+    noise, relative_noise : float and bool
+        The Gaussian standard deviation, and whether it is a share of η's.
+    scale : float, optional
+        By default the paper's 1, 0.1 and 0.01 for the three families.
+    X, covariates, dtype : arrays, optional, and NumPy type
+        Unless given, they are independent standard normals of this type.
+    random_state
 
-    Returns `X`, `y`, `covariates`, `eta`, and the `coef` and `covariate_coef` of η, which include `scale`.
+    Returns
+    -------
+    Bunch
+        With `X`, `y`, `covariates`, `eta`, and the `coef` and `covariate_coef` of η, which include `scale`.
+
+    Examples
+    --------
+    >>> make_glm(make_shape("square", 8), 50).X.shape
+    (50, 8, 8)
     """
     check_option("family", family, LINK_SCALES)
     scale = LINK_SCALES[family] if scale is None else check_number("scale", scale)

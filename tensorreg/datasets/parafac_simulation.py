@@ -10,6 +10,7 @@ from scipy.stats import truncnorm
 
 from tensorreg.algebra import cp_to_dense
 from tensorreg.estimator.arguments import check_integer, check_number, check_seed
+from tensorreg.runtime.docstrings import documented
 
 # Eq. 55: a mode's variances are uniform over this width, from 1, and from this value for its first index.
 _VARIANCES = ((30, 101), (20, 1001), (10, 10001))
@@ -17,7 +18,22 @@ _VARIANCES = ((30, 101), (20, 1001), (10, 10001))
 
 @dataclass(frozen=True)
 class SparseCPSimulation:
-    """A simulated tensor and the truth behind it."""
+    """A simulated tensor and the truth behind it.
+
+    Attributes
+    ----------
+    Z, mask : ndarray
+        The tensor with NaN in its gaps, and which entries are observed.
+    factors : list of ndarray of shape (size, rank)
+        The true factors.
+    signal, noise : ndarray shaped like Z
+        Its two parts, without gaps.
+
+    Examples
+    --------
+    >>> make_sparse_cp((6, 5, 4), rank=2).Z.shape
+    (6, 5, 4)
+    """
 
     Z: np.ndarray  # signal plus noise, NaN where missing
     mask: np.ndarray  # true where observed
@@ -26,6 +42,7 @@ class SparseCPSimulation:
     noise: np.ndarray  # of every entry, the missing ones too
 
 
+@documented()
 def make_sparse_cp(
     shape: Sequence[int] = (20, 20, 20),
     rank: int = 10,
@@ -38,9 +55,28 @@ def make_sparse_cp(
 ) -> SparseCPSimulation:
     """A tensor with sparse CP factors. The defaults are the design of the paper's Table 2.
 
-    An entry of a factor has density ∝ exp(−a²/(2·variance) − `mu`·|a|), and is set to zero if it is smaller
-    than `gate`. Gaussian noise is added at `snr_db` decibels (None: no noise), and the share `missing` of
-    the entries is hidden. Modes beyond the third repeat the variances of the first three.
+    Parameters
+    ----------
+    shape, rank : tuple of int, and int
+        Of the tensor. Modes beyond the third repeat the variances of the first three.
+    snr_db : float or None
+        The signal over the Gaussian noise, in decibels. None adds no noise.
+    missing : float
+        The share of the entries that is hidden.
+    mu, gate : float
+        An entry of a factor has density ∝ exp(−a²/(2·variance) − `mu`·|a|), and is set to zero if it is
+        smaller than `gate`.
+    random_state
+
+    Returns
+    -------
+    SparseCPSimulation
+        The tensor and its truth.
+
+    Examples
+    --------
+    >>> make_sparse_cp((6, 5, 4), rank=2).Z.shape
+    (6, 5, 4)
     """
     if np.ndim(shape) != 1 or len(shape) < 2:
         raise ValueError(f"shape must list the sizes of at least two modes; got {shape!r}.")

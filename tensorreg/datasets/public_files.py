@@ -35,7 +35,23 @@ def _classes(contents: Contents, key: str) -> np.ndarray:
 
 
 def load_ifnb(path: FilePath | None = None) -> Dataset:
-    """Gene expression under interferon β: 53 patients × 7 months × 76 genes; `y` is 1 (20) or 2 (33)."""
+    """Gene expression under interferon β: 53 patients × 7 months × 76 genes; `y` is 1 (20) or 2 (33).
+
+    Parameters
+    ----------
+    path : path, optional
+        The data set's file, or its folder. By default that is `TENSORREG_DATA`.
+
+    Returns
+    -------
+    Dataset
+        With `X`, `y`, the labels of the modes, and the `credit` for the data.
+
+    Examples
+    --------
+    >>> load_ifnb().X.shape
+    (53, 7, 76)
+    """
     contents = _open(path, "IFNB_Data.rda", "lockEF/MultiwayClassification")
     X = np.ascontiguousarray(choose_samples(contents, "DataArray").values)
     return Dataset(
@@ -52,7 +68,23 @@ def load_ifnb(path: FilePath | None = None) -> Dataset:
 
 
 def load_amino(path: FilePath | None = None) -> Dataset:
-    """Fluorescence of three amino acids: 5 mixtures × 201 emission × 61 excitation wavelengths; no `y`."""
+    """Fluorescence of three amino acids: 5 mixtures × 201 emission × 61 excitation wavelengths; no `y`.
+
+    Parameters
+    ----------
+    path : path, optional
+        The data set's file, or its folder. By default that is `TENSORREG_DATA`.
+
+    Returns
+    -------
+    Dataset
+        With `X`, `y`, the labels of the modes, and the `credit` for the data.
+
+    Examples
+    --------
+    >>> load_amino().X.shape
+    (5, 201, 61)
+    """
     array = choose_samples(_open(path, "amino.rda", "cran/rrcov3way"), "amino")
     return Dataset(
         name="Amino acid fluorescence",
@@ -65,7 +97,23 @@ def load_amino(path: FilePath | None = None) -> Dataset:
 
 
 def load_coil20(path: FilePath | None = None) -> Dataset:
-    """Pictures of 20 objects in 72 poses: 1440 × 32 × 32, upright; `y` is the object, from 1."""
+    """Pictures of 20 objects in 72 poses: 1440 × 32 × 32, upright; `y` is the object, from 1.
+
+    Parameters
+    ----------
+    path : path, optional
+        The data set's file, or its folder. By default that is `TENSORREG_DATA`.
+
+    Returns
+    -------
+    Dataset
+        With `X`, `y`, the labels of the modes, and the `credit` for the data.
+
+    Examples
+    --------
+    >>> load_coil20().X.shape
+    (1440, 32, 32)
+    """
     contents = _open(path, "COIL20.mat", "jundongl/scikit-feature")
     X = np.ascontiguousarray(choose_samples(contents, "X", shape=(32, 32)).values)
     return Dataset(
@@ -84,7 +132,22 @@ def load_coil20(path: FilePath | None = None) -> Dataset:
 def load_csa(path: FilePath | None = None, *, level: str = "PEL") -> Dataset:
     """A colorimetric sensor array: 147 exposures × 36 dyes × 3 colours; `y` is one of 21 classes.
 
-    `level` is the concentration: "PEL" (the permissible exposure level) or "IDLH" (immediately dangerous).
+    Parameters
+    ----------
+    path : path, optional
+        The data set's file, or its folder. By default that is `TENSORREG_DATA`.
+    level : str
+        The concentration: "PEL" (the permissible exposure level) or "IDLH" (immediately dangerous).
+
+    Returns
+    -------
+    Dataset
+        With `X`, `y`, the labels of the modes, and the `credit` for the data.
+
+    Examples
+    --------
+    >>> load_csa().X.shape
+    (147, 36, 3)
     """
     if level not in ("PEL", "IDLH"):
         raise ValueError(f"level must be 'PEL' or 'IDLH'; got {level!r}.")
@@ -105,7 +168,22 @@ def load_csa(path: FilePath | None = None, *, level: str = "PEL") -> Dataset:
 def load_hcp(path: FilePath | None = None, *, target: str = "Gender") -> Dataset:
     """Binary connectomes: 136 subjects × 68 × 68 regions; `y` is the column `target` of their table.
 
-    Subjects for whom that column is empty are left out.
+    Parameters
+    ----------
+    path : path, optional
+        The data set's file, or its folder. By default that is `TENSORREG_DATA`.
+    target : str
+        A column of the subjects' table. Subjects for whom it is empty are left out.
+
+    Returns
+    -------
+    Dataset
+        With `X`, `y`, the labels of the modes, and the `credit` for the data.
+
+    Examples
+    --------
+    >>> load_hcp().X.shape
+    (136, 68, 68)
     """
     contents = _open(path, "HCP.rda", "cran/tensorregress")
     array = choose_samples(contents, None, sample_axis=-1)

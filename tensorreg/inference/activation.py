@@ -12,9 +12,11 @@ from tensorreg.estimator.inputs import read_weights
 from tensorreg.estimator.outputs import to_numpy
 from tensorreg.estimator.supervised import SupervisedModel
 from tensorreg.inference.covariates import whiten
+from tensorreg.runtime.docstrings import documented
 from tensorreg.samples import Samples
 
 
+@documented()
 def activation_pattern(
     model: SupervisedModel, X: Any, covariates: Any = None, *, sample_weight: Any = None
 ) -> np.ndarray:
@@ -23,6 +25,26 @@ def activation_pattern(
     A weight can be large only because it cancels noise in other entries; the pattern cov(X, s) / var(s) is
     large only where the signal is. Covariates are held fixed. Beyond two classes, X is regressed on the
     differences between all the classes' scores together. The result has the shape of `coef_`.
+
+    Parameters
+    ----------
+    model : fitted estimator
+        One that has a `coef_`.
+    X, covariates, sample_weight
+
+    Returns
+    -------
+    ndarray shaped like `coef_`
+        The pattern.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> X = np.random.default_rng(0).normal(size=(60, 4, 3))
+    >>> y = X[:, 0, 0] + X[:, 1, 0]
+    >>> from tensorreg import TensorRidge
+    >>> activation_pattern(TensorRidge().fit(X, y), X).shape
+    (4, 3)
     """
     if not isinstance(model, SupervisedModel):
         raise TypeError(

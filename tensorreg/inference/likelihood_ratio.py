@@ -18,6 +18,7 @@ from tensorreg.models.glm.wald.infer import warn_if_irregular
 from tensorreg.models.glm.wald.information import Information
 from tensorreg.models.glm.wald.likelihood import Likelihood, check_maximum_likelihood
 from tensorreg.models.glm.wald.tangents import dimension
+from tensorreg.runtime.docstrings import documented
 from tensorreg.samples import as_samples
 
 _SHARED_ARGUMENTS = ("fit_intercept", "standardize", "n_init", "tol", "max_iter", "device", "random_state")
@@ -26,9 +27,24 @@ _SLACK = 1e-2  # by which a fit at the default tolerance may fall short in the s
 
 @dataclass(frozen=True)
 class LikelihoodRatio:
-    """`statistic` is the fall in deviance over the dispersion, and `df` the parameters that it cost.
+    """The result of `likelihood_ratio_test`.
 
-    `method` is how `pvalue` was found: "chi2", "F" where the dispersion is estimated, or "simulation".
+    Attributes
+    ----------
+    statistic, df : float and int
+        The fall in deviance over the dispersion, and the parameters that it cost.
+    pvalue, method : float and str
+        The method is "chi2", "F" where the dispersion is estimated, or "simulation".
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> X = np.random.default_rng(0).normal(size=(60, 4, 3))
+    >>> y = X[:, 0, 0] + X[:, 1, 0]
+    >>> from tensorreg import TensorGLM
+    >>> y += np.random.default_rng(1).normal(size=60)
+    >>> likelihood_ratio_test(TensorGLM().fit(X, y), None, X, y, n_simulations=19).pvalue
+    0.05
     """
 
     statistic: float
@@ -37,6 +53,7 @@ class LikelihoodRatio:
     method: str
 
 
+@documented()
 def likelihood_ratio_test(
     full: Any,
     reduced: Any,
@@ -52,11 +69,37 @@ def likelihood_ratio_test(
 ) -> LikelihoodRatio:
     """Test whether the unpenalised GLM `full` fits better than `reduced`, which is nested in it.
 
-    Both were fitted to these data. `reduced` may have a lower rank, no intercept, or fewer covariates: none,
-    or `reduced_covariates`. `reduced=None` is `full` without X, which tests whether X matters at all.
-
     A component that is truly absent has no direction to estimate, and the χ² law then rejects far too often.
-    So ranks are compared by refitting both models to `n_simulations` responses drawn from `reduced`.
+    So ranks are compared by refitting both models to responses drawn from `reduced`.
+
+    Parameters
+    ----------
+    full : fitted GLM
+        Fitted to these data.
+    reduced : fitted GLM or None
+        It may have a lower rank, no intercept, or fewer covariates. None is `full` without X, which tests
+        whether X matters at all.
+    X, y, covariates, sample_weight, offset
+    reduced_covariates : array, optional
+        The covariates of `reduced`, if it has some but not all.
+    n_simulations : int
+        The number of responses that are drawn to compare ranks.
+    random_state
+
+    Returns
+    -------
+    LikelihoodRatio
+        With the `statistic` and its `pvalue`.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> X = np.random.default_rng(0).normal(size=(60, 4, 3))
+    >>> y = X[:, 0, 0] + X[:, 1, 0]
+    >>> from tensorreg import TensorGLM
+    >>> y += np.random.default_rng(1).normal(size=60)
+    >>> likelihood_ratio_test(TensorGLM().fit(X, y), None, X, y, n_simulations=19).pvalue
+    0.05
     """
     count, rng = (
         check_integer("n_simulations", n_simulations),

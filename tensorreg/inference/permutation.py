@@ -20,6 +20,7 @@ from tensorreg.inference.permuting.metrics import metrics_of
 from tensorreg.inference.study import Study
 from tensorreg.models.ensemble.arrays import leading_array
 from tensorreg.runtime import checkpoint
+from tensorreg.runtime.docstrings import documented
 from tensorreg.runtime.memory import batches
 from tensorreg.runtime.progress import track
 
@@ -29,7 +30,30 @@ _MOST_PERMUTATIONS = 10**7
 
 @dataclass(frozen=True, eq=False, repr=False)
 class PermutationResult:
-    """A held-out score, and what it would be if X added nothing."""
+    """A held-out score, and what it would be if X added nothing.
+
+    Attributes
+    ----------
+    score, pvalue : float
+        The held-out score, and the share of permutations that reach it, with the data counted as one.
+    null_scores, numbers : ndarray of shape (n_permutations,)
+        Each permutation's score, and its number.
+    scoring, scheme : str
+        The name of the score, and how the target was permuted.
+    covariate_score : float or None
+        The score of the covariates alone.
+    seed : int
+        Parts that share it can be joined by `merge`.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> X = np.random.default_rng(0).normal(size=(60, 4, 3))
+    >>> y = X[:, 0, 0] + X[:, 1, 0]
+    >>> from tensorreg import TensorRidge
+    >>> permutation_test(TensorRidge(), X, y, n_permutations=19).null_scores.shape
+    (19,)
+    """
 
     score: float
     null_scores: np.ndarray
@@ -71,6 +95,7 @@ class PermutationResult:
         )
 
 
+@documented()
 def permutation_test(
     estimator: Any,
     X: Any,
@@ -94,14 +119,39 @@ def permutation_test(
 
     Parameters
     ----------
-    estimator : any regressor or classifier. One that takes no covariates gets them as further columns.
-    groups : samples that share a value stay in one fold, and trade their responses together.
-    cv : a number of shuffled folds, a scikit-learn splitter or a list of splits.
-    scoring : a scikit-learn scorer or its name. None is R² for numbers, and the AUC for classes.
-    sample_weight, offset : as in `fit`. A weight moves with its response; an offset counts as a covariate.
-    exchange : where y varies within groups, "within" only shuffles it there, "whole" only trades whole
-        groups, and "auto" does both.
-    numbers : compute only these of the permutations 0 to `n_permutations` − 1, for `PermutationResult.merge`.
+    estimator : regressor or classifier
+        Of any library. One that takes no covariates gets them as further columns.
+    X, y, covariates
+    groups : array of shape (n_samples,), optional
+        Samples that share a value stay in one fold, and trade their responses together.
+    n_permutations : int
+        The least p-value is one over one more than this.
+    cv
+    scoring : str or scorer, optional
+        A scikit-learn scorer or its name. None is R² for numbers, and the AUC for classes.
+    random_state
+    sample_weight, offset : arrays of shape (n_samples,), optional
+        As in `fit`. A weight moves with its response; an offset counts as a covariate.
+    exchange : str
+        Where y varies within groups, "within" only shuffles it there, "whole" only trades whole groups, and
+        "auto" does both.
+    numbers : iterable of int, optional
+        Compute only these of the permutations 0 to `n_permutations` − 1, for `PermutationResult.merge`.
+    verbose
+
+    Returns
+    -------
+    PermutationResult
+        With the `score` and its `pvalue`.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> X = np.random.default_rng(0).normal(size=(60, 4, 3))
+    >>> y = X[:, 0, 0] + X[:, 1, 0]
+    >>> from tensorreg import TensorRidge
+    >>> permutation_test(TensorRidge(), X, y, n_permutations=19).pvalue
+    0.05
     """
     chosen, seed = _check_numbers(numbers, check_permutations(n_permutations)), check_seed(random_state)
     check_option("exchange", exchange, EXCHANGES)

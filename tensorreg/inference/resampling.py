@@ -28,16 +28,40 @@ class BootstrapResult:
     """A fit's CP form with percentile intervals. Lists have an array for each mode, shaped as in `factors_`.
 
     A component that is absent from a resample counts there as zero.
+
+    Attributes
+    ----------
+    weights, factors : ndarray of shape (rank,), and list of ndarray of shape (p_d, rank)
+        The fit to all samples.
+    lower, upper : list of ndarray of shape (p_d, rank)
+        The ends of each loading's interval.
+    frequency : list of ndarray of shape (p_d, rank)
+        How often each loading is not zero, which is no evidence that it is real.
+    weights_lower, weights_upper : ndarray of shape (rank,)
+        The ends of each weight's interval.
+    resampled_weights, resampled_factors : ndarray, and list of ndarray
+        The refits, with a leading axis for the resamples.
+    confidence : float
+        The intervals' level.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> X = np.random.default_rng(0).normal(size=(60, 4, 3))
+    >>> y = X[:, 0, 0] + X[:, 1, 0]
+    >>> from tensorreg import TensorGLM
+    >>> bootstrap(TensorGLM(), X, y, n_resamples=20).upper[0].shape
+    (4, 1)
     """
 
-    weights: np.ndarray  # the fit to all samples
+    weights: np.ndarray
     factors: list[np.ndarray]
     lower: list[np.ndarray]
     upper: list[np.ndarray]
-    frequency: list[np.ndarray]  # how often each entry is not zero, which is no evidence that it is real
+    frequency: list[np.ndarray]
     weights_lower: np.ndarray
     weights_upper: np.ndarray
-    resampled_weights: np.ndarray  # with a leading axis for the resamples
+    resampled_weights: np.ndarray
     resampled_factors: list[np.ndarray]
     confidence: float
 

@@ -21,6 +21,7 @@ from tensorreg.inference.false_selections import PAIRS, selection_bound
 from tensorreg.inference.refits import Refitter
 from tensorreg.inference.resamples import Resamples
 from tensorreg.runtime import checkpoint
+from tensorreg.runtime.docstrings import documented
 from tensorreg.runtime.progress import track
 from tensorreg.samples import as_samples
 from tensorreg.samples.survey import survey
@@ -33,7 +34,31 @@ _ALIKE = 3.0  # the widest ratio of two indices' ranges that may be chance, and 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class StabilityResult:
-    """Lists have a vector for each mode of a sample. Classes share them."""
+    """Which indices of each mode are chosen reliably. Classes share them.
+
+    Attributes
+    ----------
+    frequencies, selected : list of ndarray of shape (p_d,)
+        For each mode, the share of the halves that chose each index, and whether it is stable.
+    threshold : float
+        The share that makes an index stable.
+    bound : float
+        The bound on the expected number of false selections.
+    n_subsamples : int
+        The number of halves.
+    model : estimator
+        The sparse model that was refitted.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> X = np.random.default_rng(0).normal(size=(60, 4, 3))
+    >>> y = X[:, 0, 0] + X[:, 1, 0]
+    >>> from tensorreg import TensorGLM
+    >>> result = stability_selection(TensorGLM(alpha=0.05), X, y)
+    >>> [len(mode) for mode in result.selected]
+    [4, 3]
+    """
 
     frequencies: list[np.ndarray]  # the share of the half-samples that chose each index
     selected: list[np.ndarray]  # whether that reaches `threshold`
@@ -47,6 +72,7 @@ class StabilityResult:
         return f"StabilityResult(selected=[{counts}], threshold={self.threshold:g}, bound={self.bound:.2g})"
 
 
+@documented()
 def stability_selection(
     estimator: SupervisedModel,
     X: Any,
@@ -67,9 +93,30 @@ def stability_selection(
 
     Parameters
     ----------
-    estimator : a GLM, DWD, SURF or auto model, fitted to these data or not fitted yet. It is left unchanged.
-        One with no lasso penalty gets one by cross-validation, and a tuned sparse GLM stands in for auto.
-    groups : samples that share a value stay in one half.
+    estimator : estimator
+        A GLM, DWD, SURF or auto model, fitted to these data or not fitted yet. It is left unchanged. One with
+        no lasso penalty gets one by cross-validation, and a tuned sparse GLM stands in for auto.
+    X, y, covariates
+    groups : array of shape (n_samples,), optional
+        Samples that share a value stay in one half.
+    max_false : float
+        The bound on the expected number of false selections.
+    random_state, sample_weight, offset, verbose
+
+    Returns
+    -------
+    StabilityResult
+        With the `selected` indices of each mode.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> X = np.random.default_rng(0).normal(size=(60, 4, 3))
+    >>> y = X[:, 0, 0] + X[:, 1, 0]
+    >>> from tensorreg import TensorGLM
+    >>> result = stability_selection(TensorGLM(alpha=0.05), X, y)
+    >>> [len(mode) for mode in result.selected]
+    [4, 3]
     """
     limit, seed = check_number("max_false", max_false, strict=True), check_seed(random_state)
     columns = {"covariates": covariates, "sample_weight": sample_weight, "groups": groups, "offset": offset}

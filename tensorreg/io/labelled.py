@@ -15,7 +15,26 @@ from tensorreg.io.space import OWN_MASK, ImageSpace, compare_time_steps
 
 @dataclass(frozen=True, eq=False)
 class LabelledArray:
-    """`names` and `labels` have an entry per axis, None where the file gives none. Labels are text."""
+    """An array with the names of its axes and the labels along them. Models match new data by these.
+
+    Parameters
+    ----------
+    values : ndarray
+        The numbers, with the samples on axis 0.
+    names : list of str or None
+        The name of each axis.
+    labels : list of ndarray or None
+        The labels along each axis, as text.
+    space : ImageSpace, optional
+        Where the entries lie, for scans and sensors.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> array = LabelledArray(np.ones((5, 2)), ["subject", "side"], [None, np.array(["left", "right"])])
+    >>> array.in_order({"side": ["right", "left"]}).labels[1].tolist()
+    ['right', 'left']
+    """
 
     values: Any  # a NumPy array, or on the way to a model `Samples`
     names: list[str | None]

@@ -21,21 +21,42 @@ OWN_MASK = "Leave out mask and downsample: the model applies its own."
 
 @dataclass(frozen=True, eq=False)
 class ImageSpace:
-    """Voxels outside `mask` are set to 0, and then blocks of `downsample` voxels are averaged."""
+    """Where the entries of a sample lie in the image or on the head that they came from. The readers make it.
+
+    Parameters
+    ----------
+    shape, downsample : tuple of int
+        The shape of an image, and the size of the blocks that were averaged, after masking.
+    mask, absent : bool ndarray of that shape, optional
+        Voxels outside the mask are 0. Those that no image has count as 0 in a block, and a block without
+        others is NaN.
+    affine, header : optional
+        Of NIfTI and MGH images.
+    labels : list
+        Along the axes of a matrix, to which its mask and blocks refer.
+    time_step : float, optional
+        The seconds between two volumes.
+    is_upright : bool
+        Whether pictures are turned as their EXIF tag says. Those of the first release's fits were not.
+    sensors : dict, optional
+        Of EEG and MEG: each channel's place on a scalp map.
+
+    Examples
+    --------
+    >>> ImageSpace((8, 8, 6), (2, 2, 2)).sample_shape
+    (4, 4, 3)
+    """
 
     shape: tuple[int, ...]
     downsample: tuple[int, ...]
-    mask: np.ndarray | None = None  # boolean, of `shape`
-    affine: np.ndarray | None = None  # NIfTI only, as is `header`
+    mask: np.ndarray | None = None
+    affine: np.ndarray | None = None
     header: Any = None
-    # Voxels that no image has. They count as 0 in a block, and a block without others is NaN.
     absent: np.ndarray | None = None
-    labels: Labels = ()  # along the axes of a matrix, to which its mask and blocks refer
-    time_step: float | None = None  # in seconds
-    is_upright: bool = True  # pictures are turned as their EXIF tag says; those of older fits were not
-    sensors: Mapping[str, Sequence[float]] | None = (
-        None  # of EEG and MEG: each channel's place on a scalp map
-    )
+    labels: Labels = ()
+    time_step: float | None = None
+    is_upright: bool = True
+    sensors: Mapping[str, Sequence[float]] | None = None
 
     @property
     def is_nifti(self) -> bool:

@@ -20,7 +20,20 @@ def _inert(cell: Any) -> Any:
 
 
 def write_csv(table: pd.DataFrame, path: FilePath) -> None:
-    """Write UTF-8 without the index. Text that a spreadsheet would run gets a leading apostrophe."""
+    """Write UTF-8 without the index. Text that a spreadsheet would run gets a leading apostrophe.
+
+    Parameters
+    ----------
+    table : DataFrame
+        What to write.
+    path : path
+        The file, which is written whole or not at all.
+
+    Examples
+    --------
+    >>> import pandas as pd
+    >>> write_csv(pd.DataFrame({"id": ["=A1"], "score": [0.5]}), "scores.csv")
+    """
     columns = [
         cells if pd.api.types.is_numeric_dtype(cells) else cells.astype(object).map(_inert)
         for _, cells in table.reset_index(drop=True).items()
@@ -35,8 +48,23 @@ def write_csv(table: pd.DataFrame, path: FilePath) -> None:
 def write_nifti(coef: np.ndarray, space: ImageSpace, path: FilePath, per_block: bool = True) -> None:
     """Write coefficients on the grid of the scans that `space` describes, with 0 outside its mask.
 
-    A block's coefficient is shared out among its voxels; without `per_block` each of them gets it whole, as
-    suits a pattern or a statistic. A leading class axis becomes the last axis.
+    Parameters
+    ----------
+    coef : array shaped like a sample
+        A leading class axis becomes the last axis.
+    space : ImageSpace
+        That of the scans, from `read_images`.
+    path : path
+        The file to write.
+    per_block : bool
+        Share a block's coefficient out among its voxels. False gives it whole to each, as suits a pattern or
+        a statistic.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> space = ImageSpace((4, 4, 4), (2, 2, 2), affine=np.eye(4))
+    >>> write_nifti(np.ones((2, 2, 2)), space, "map.nii.gz")
     """
     nibabel = require("nibabel", "images")
     if space is None or not space.is_nifti:

@@ -9,7 +9,27 @@ from tensorreg.samples import Samples
 
 
 class DWD(CPLinear):
-    """`forward` returns the DWD scores η. Each of several `n_outputs` sets a class against the rest."""
+    """`forward` returns the DWD scores η. Each of several `n_outputs` sets a class against the rest.
+
+    Parameters
+    ----------
+    shape, rank : tuple of int, and int
+        The shape of a sample, and the number of components of each output.
+    n_covariates, n_outputs : int
+        The number of covariates, and of scores for each sample.
+    scaled : bool
+        Whether to hold a `scale` for each entry, by which X is multiplied.
+    initialize : bool
+        False leaves the parameters at zero, and the global random state alone.
+    device, dtype : optional
+        Of the parameters.
+
+    Examples
+    --------
+    >>> import torch
+    >>> DWD((4, 3), rank=2)(torch.ones(5, 4, 3)).shape
+    torch.Size([5])
+    """
 
     def margins(self, eta: Tensor, y: Tensor) -> Tensor:
         """η, signed to be positive where it is right.

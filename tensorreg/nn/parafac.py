@@ -13,8 +13,28 @@ from tensorreg.objectives.parafac import FactorPenalty, residual
 class PARAFAC(nn.Module):
     """X = Σ_r factors[0][:, r] ∘ … ∘ factors[-1][:, r], with the elastic net of Shi et al. (2017).
 
-    `factors[n]` is (shape[n], rank). The buffer `variances` holds the prior variance of every index, mode
-    after mode. `initialize=False` leaves the factors at zero and the global random state alone.
+    Parameters
+    ----------
+    shape, rank : tuple of int, and int
+        Of the tensor.
+    alpha, l1_ratio : float
+        The penalty of `objective`.
+    initialize : bool
+        False leaves the factors at zero, and the global random state alone.
+    device, dtype : optional
+        Of the parameters.
+
+    Attributes
+    ----------
+    factors : parameters of shape (shape[n], rank)
+        One for each mode.
+    variances : buffer of shape (sum(shape),)
+        The prior variance of every index, mode after mode.
+
+    Examples
+    --------
+    >>> PARAFAC((4, 3, 2), rank=2)().shape
+    torch.Size([4, 3, 2])
     """
 
     variances: Tensor

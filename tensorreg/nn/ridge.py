@@ -13,7 +13,23 @@ from tensorreg.samples import Samples
 
 
 class Ridge(ArrayLinear):
-    """`ArrayLinear` with every entry of B free, in `weight`. `initialize=False` leaves it at zero."""
+    """A linear model in which every entry of the coefficient is free, in `weight`.
+
+    Parameters
+    ----------
+    shape : tuple of int
+        That of a sample.
+    initialize : bool
+        False leaves the coefficient at zero.
+    **options : keywords
+        `n_covariates`, `n_outputs`, `scaled`, `device` and `dtype`, as for `DWD`.
+
+    Examples
+    --------
+    >>> import torch
+    >>> Ridge((4, 3))(torch.ones(5, 4, 3)).shape
+    torch.Size([5])
+    """
 
     def __init__(self, shape: Sequence[int], *, initialize: bool = True, **options: Any) -> None:
         super().__init__(shape, **options)

@@ -5,12 +5,26 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
+from tensorreg.nn.dwd import DWD
 from tensorreg.nn.linear import CPLinear, weighted_mean
+from tensorreg.runtime.docstrings import documented
 from tensorreg.samples import Samples
 
 
+@documented(DWD)
 class SURF(CPLinear):
-    """A linear model whose coefficient is a sum of unit-rank components W_r, each penalised on its own."""
+    """A linear model whose coefficient is a sum of unit-rank components W_r, each penalised on its own.
+
+    Parameters
+    ----------
+    shape, n_covariates, scaled, initialize, device
+
+    Examples
+    --------
+    >>> import torch
+    >>> SURF((4, 3), rank=2)(torch.ones(5, 4, 3)).shape
+    torch.Size([5])
+    """
 
     def objective(
         self,

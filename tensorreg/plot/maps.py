@@ -42,9 +42,31 @@ _Cut = tuple[int | None, ...]
 def coefficient_map(model: Any, through: Sequence[int] | None = None, values: Any = None) -> Figure:
     """The `coef_` of a fitted model, or any array, on a colour scale that is white at zero.
 
-    A matrix is drawn whole. A volume is cut along each axis at the index `through`, by default its largest
-    entry. Other arrays are drawn as their strongest slices, across their two longest modes. `values`, such as
-    an activation pattern, are drawn in place of `coef_`, under the model's labels.
+    A matrix is drawn whole, and a volume is cut along each axis. Other arrays are drawn as their strongest
+    slices, across their two longest modes.
+
+    Parameters
+    ----------
+    model : fitted estimator or array
+        What to draw.
+    through : tuple of int, optional
+        The index at which a volume is cut; by default its largest entry.
+    values : array, optional
+        Drawn in place of `coef_` under the model's labels, such as an activation pattern.
+
+    Returns
+    -------
+    matplotlib.figure.Figure
+        It is not shown or saved; `savefig` does that.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> X = np.random.default_rng(0).normal(size=(60, 4, 3))
+    >>> y = X[:, 0, 0] + X[:, 1, 0]
+    >>> from tensorreg import TensorRidge
+    >>> model = TensorRidge().fit(X, y)
+    >>> coefficient_map(model).savefig("map.png")
     """
     array, by_class = _read(model)
     shape = array.values.shape

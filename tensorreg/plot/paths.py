@@ -35,6 +35,26 @@ def solution_path(source: Any, components: int = 2) -> Figure:
 
     For SURF it draws the largest entries of the first `components` against their ℓ1 norm; for PARAFAC the
     components' weights, the rank and the error against `alpha`. A dashed line marks an estimator's choice.
+
+    Parameters
+    ----------
+    source : fitted estimator or path
+        What to draw.
+    components : int
+        For SURF, how many of the first components to draw.
+
+    Returns
+    -------
+    matplotlib.figure.Figure
+        It is not shown or saved; `savefig` does that.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> X = np.random.default_rng(0).normal(size=(60, 4, 3))
+    >>> y = X[:, 0, 0] + X[:, 1, 0]
+    >>> from tensorreg import surf_path
+    >>> figure = solution_path(surf_path(X, y, max_steps=50))
     """
     check_integer("components", components)
     if isinstance(source, BaseEstimator):

@@ -21,8 +21,24 @@ from tensorreg.plot.style import (
 def scores_by_class(y: Any, scores: Any, classes: Any = None) -> Figure:
     """Decision scores, best out of fold, in a strip for each true class with its median.
 
-    `scores` is what `decision_function` gives: (n,), or (n, classes) with columns in the order of `classes`,
-    by default the sorted labels. Of the latter, the lead of the true class over the best other is drawn.
+    Parameters
+    ----------
+    y : array of shape (n_samples,)
+        The true classes.
+    scores : array of shape (n_samples,) or (n_samples, n_classes)
+        As `decision_function` gives them. Of several, the lead of the true class over the best other is
+        drawn.
+    classes : list, optional
+        The order of those columns; by default the sorted labels.
+
+    Returns
+    -------
+    matplotlib.figure.Figure
+        It is not shown or saved; `savefig` does that.
+
+    Examples
+    --------
+    >>> figure = scores_by_class(["a", "a", "b", "b"], [-1.0, -0.2, 0.4, 1.5])
     """
     y, scores = to_numpy(y).ravel(), to_numpy(scores).astype(float)
     classes = np.unique(y) if classes is None else to_numpy(classes)
@@ -52,7 +68,22 @@ def scores_by_class(y: Any, scores: Any, classes: Any = None) -> Figure:
 
 
 def predicted_vs_observed(y: Any, predictions: Any) -> Figure:
-    """Predictions, best out of fold, against the observed values, with the line on which they are equal."""
+    """Predictions, best out of fold, against the observed values, with the line on which they are equal.
+
+    Parameters
+    ----------
+    y, predictions : arrays of shape (n_samples,)
+        What was observed, and what was predicted.
+
+    Returns
+    -------
+    matplotlib.figure.Figure
+        It is not shown or saved; `savefig` does that.
+
+    Examples
+    --------
+    >>> figure = predicted_vs_observed([1.0, 2.0, 3.0], [1.2, 1.7, 3.1])
+    """
     y, predictions = to_numpy(y).astype(float).ravel(), to_numpy(predictions).astype(float).ravel()
     if len(y) != len(predictions) or not len(y):
         raise ValueError(

@@ -32,6 +32,24 @@ def validation_curve(model: Any) -> Figure:
 
     There is a curve for each rank and `l1_ratio` of a GLM, each `l2` of DWD at its chosen rank, and each of
     the first components of SURF.
+
+    Parameters
+    ----------
+    model : fitted estimator
+        A tuned GLM, DWD, SURF or PARAFAC.
+
+    Returns
+    -------
+    matplotlib.figure.Figure
+        It is not shown or saved; `savefig` does that.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> X = np.random.default_rng(0).normal(size=(60, 4, 3))
+    >>> y = X[:, 0, 0] + X[:, 1, 0]
+    >>> from tensorreg import TensorGLMCV
+    >>> figure = validation_curve(TensorGLMCV([1]).fit(X, y))
     """
     results = _results(model)
     values, heading = _criterion(model, results)
@@ -59,7 +77,26 @@ def validation_curve(model: Any) -> Figure:
 
 
 def penalty_grid(model: Any) -> Figure:
-    """The criterion of a `MultiwayDWDCV` over `l1` and `l2`, a panel per rank, with the choice framed."""
+    """The criterion of a `MultiwayDWDCV` over `l1` and `l2`, a panel per rank, with the choice framed.
+
+    Parameters
+    ----------
+    model : MultiwayDWDCV
+        Fitted.
+
+    Returns
+    -------
+    matplotlib.figure.Figure
+        It is not shown or saved; `savefig` does that.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> X = np.random.default_rng(0).normal(size=(60, 4, 3))
+    >>> y = X[:, 0, 0] + X[:, 1, 0]
+    >>> from tensorreg import MultiwayDWDCV
+    >>> figure = penalty_grid(MultiwayDWDCV(cv=3).fit(X, y > 0))
+    """
     results = _results(model)
     if "l2" not in results:
         raise ValueError(f"{type(model).__name__} has no grid of l1 and l2; use validation_curve.")

@@ -30,9 +30,31 @@ _MOST_STEMS, _FEWEST_ON_A_LINE = 150, 30
 def mode_weights(model: Any, intervals: Any = None, components: int | Sequence[int] = 4) -> Figure:
     """A row of panels for each component of `factors_`, with a panel for each mode.
 
-    `intervals` is what `tensorreg.bootstrap` returned for this model. `components` is how many of the
-    strongest to draw, or a list of their columns. EEG and MEG channels with known places make a scalp map.
-    Where not all labels fit, the largest weights are named.
+    EEG and MEG channels with known places make a scalp map. Where not all labels fit, the largest weights are
+    named.
+
+    Parameters
+    ----------
+    model : fitted estimator
+        One that has `factors_`.
+    intervals : BootstrapResult, optional
+        What `tensorreg.bootstrap` returned for this model.
+    components : int or list of int
+        How many of the strongest to draw, or their columns.
+
+    Returns
+    -------
+    matplotlib.figure.Figure
+        It is not shown or saved; `savefig` does that.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> X = np.random.default_rng(0).normal(size=(60, 4, 3))
+    >>> y = X[:, 0, 0] + X[:, 1, 0]
+    >>> from tensorreg import TensorRidge
+    >>> model = TensorRidge().fit(X, y)
+    >>> mode_weights(model, components=1).savefig("weights.png")
     """
     modes, classes = read_modes(model, intervals), component_classes(model, intervals)
     count = modes[0].factor.shape[1]

@@ -210,8 +210,26 @@ def save_now() -> None:
 def checkpointing(path: str | PathLike[str], interval: float = 60.0, fingerprint: str = "") -> Iterator[None]:
     """Save the progress of the fits in this block to `path` every `interval` seconds, and resume from it.
 
-    Progress is also saved on Ctrl-C and `SystemExit`, and the file is removed when the block ends normally.
-    A file written for other data, other arguments or another `fingerprint` is refused.
+    Progress is also saved on Ctrl-C and `SystemExit`, and the file is removed when the block ends normally. A
+    file written for other data, other arguments or another `fingerprint` is refused.
+
+    Parameters
+    ----------
+    path : path
+        The file that holds the progress.
+    interval : float
+        The seconds between two saves.
+    fingerprint : str
+        Any further text that must be the same for the work to be resumed.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> X = np.random.default_rng(0).normal(size=(60, 4, 3))
+    >>> y = X[:, 0, 0] + X[:, 1, 0]
+    >>> from tensorreg import TensorGLM
+    >>> with checkpointing("fit.checkpoint"):
+    ...     model = TensorGLM().fit(X, y)
     """
     if not interval >= 0:
         raise ValueError(f"interval must be a number of seconds, 0 or more; got {interval!r}.")

@@ -49,6 +49,20 @@ random_state : None, int or NumPy generator
     The seed of every random choice. None is 0, so results repeat, and the global random state is untouched.
 verbose : bool
     Whether to show a progress bar.
+summary_rank : int
+    The most components in `weights_` and `factors_`, the low-rank summary of `coef_`.
+ordinal : bool
+    Take the classes as ordered grades, with one coefficient and a threshold between neighbours. Their order
+    is that of an ordered `pandas.Categorical`, or of numbers.
+encoding, delimiter, decimal : str, optional
+    Of a text file, such as "cp1250", "semicolon" and "comma". By default they are detected.
+header, row_labels : bool, optional
+    Whether the first row, and the first column, of a matrix in text hold labels. By default that is detected.
+missing_values : number or list of numbers
+    Codes that stand for a missing value, such as -9. They become NaN.
+window, events : pair of seconds, and list of names
+    For a continuous EEG or MEG recording: the stretch around each event that makes a sample, and which
+    events to take. By default -0.2 to 0.5 s around all of them.
 
 Attributes
 ----------
@@ -64,6 +78,12 @@ weights_ : ndarray of shape (n_components,)
 factors_ : list of ndarray of shape (p_d, n_components)
     For each mode, the components' loadings as unit columns. `tensorly.cp_to_tensor((weights_, factors_))`
     rebuilds the array that they describe.
+importances_ : ndarray of shape (n_components,)
+    Each component's share of the variance of the score.
+summary_fidelity_ : float
+    How closely the low-rank summary follows `coef_`; 1 is exactly.
+thresholds_ : ndarray of shape (n_classes - 1,)
+    With `ordinal`, the scores at which one grade gives way to the next.
 rank_ : int
     The number of components that are not zero.
 classes_ : ndarray of shape (n_classes,)

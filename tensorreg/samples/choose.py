@@ -26,6 +26,29 @@ def as_samples(
 
     It is streamed if it is a large file or lazy array, or if it would need a copy that is not affordable.
     With `once`, as for a prediction, it is read too seldom for a reordered copy to pay.
+
+    Parameters
+    ----------
+    X : array of shape (n_samples, p_1, …, p_D)
+        In memory, mapped, or read by slices.
+    device : str or torch.device, optional
+        Where to compute; by default where X is.
+    dtype : torch.dtype, optional
+        The type to compute in; by default float32 for floats of up to 32 bits, else float64.
+    once : bool
+        Whether X will be read only once, so that no copy is worth making.
+
+    Returns
+    -------
+    Samples
+        Which every supervised model takes as X.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> X = np.ones((6, 4, 3), np.float32)
+    >>> as_samples(X).select(np.arange(2)).n
+    2
     """
     if isinstance(X, Samples):
         return X
@@ -62,7 +85,28 @@ def as_samples(
 def shard(
     X: Any, device: str | torch.device | None = None, dtype: torch.dtype | None = None
 ) -> ShardedSamples:
-    """Split `X` evenly over the group. Every process passes all of it, and reads only its own rows."""
+    """Split `X` evenly over the group. Every process passes all of it, and reads only its own rows.
+
+    Parameters
+    ----------
+    X : array of shape (n_samples, p_1, …, p_D)
+        All the samples, best memory-mapped. Each process reads only its share.
+    device : str or torch.device, optional
+        Where to compute; by default where X is.
+    dtype : torch.dtype, optional
+        The type to compute in; by default float32 for floats of up to 32 bits, else float64.
+
+    Returns
+    -------
+    ShardedSamples
+        Which every process passes to `fit` as X.
+
+    Examples
+    --------
+    In each process of a `torch.distributed` group:
+
+    >>> model.fit(shard(np.load("X.npy", mmap_mode="r")), y)  # doctest: +SKIP
+    """
     require_group()
     array = sample_array(X)
     start, stop = (len(array) * (distributed.rank() + edge) // distributed.world_size() for edge in (0, 1))

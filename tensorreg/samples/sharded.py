@@ -19,7 +19,19 @@ from tensorreg.samples.resident import ResidentSamples
 
 
 class ShardedSamples(Samples):
-    """The shares of all processes, one after another in the order of their ranks. Shares may be unequal."""
+    """The shares of all processes, one after another in the order of their ranks. Shares may be unequal.
+
+    Parameters
+    ----------
+    share : Samples
+        This process's samples. The shares follow each other in the order of the ranks.
+
+    Examples
+    --------
+    In each process of a `torch.distributed` group:
+
+    >>> model.fit(ShardedSamples(as_samples(my_rows)), y)  # doctest: +SKIP
+    """
 
     sharded: ClassVar[bool] = True
 

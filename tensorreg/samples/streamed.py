@@ -18,6 +18,22 @@ class StreamedSamples(RowSamples):
 
     A chunk takes a quarter of the memory budget, or one sample if that is more, and two exist at a time.
     Products run on the array in its own order, if the samples lie first or last; `chunks` reorders it.
+
+    Parameters
+    ----------
+    X : array of shape (n_samples, p_1, …, p_D)
+        It stays where it is.
+    device : str or torch.device, optional
+        Where to compute.
+    dtype : torch.dtype, optional
+        The type to compute in; by default float32 for floats of up to 32 bits, else float64.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> X = np.ones((6, 4, 3), np.float32)
+    >>> StreamedSamples(X, "cpu").sample_shape
+    (4, 3)
     """
 
     def _lying(self) -> Products | None:

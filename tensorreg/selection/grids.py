@@ -9,7 +9,14 @@ from tensorreg.estimator.arguments import check_grid, check_integer, check_numbe
 
 
 class GridEdgeWarning(UserWarning):
-    """A tuned model chose the end of a grid, so a better candidate may lie beyond it."""
+    """A tuned model chose the end of a grid, so a better candidate may lie beyond it.
+
+    Examples
+    --------
+    >>> import warnings
+    >>> with warnings.catch_warnings():
+    ...     warnings.simplefilter("error", GridEdgeWarning)  # to stop at such a choice
+    """
 
 
 def count_or_grid(name: str, value: Any) -> int | list[float]:

@@ -9,6 +9,7 @@ import pytest
 from hydra.utils import get_class
 from omegaconf import OmegaConf
 
+import tensorreg
 from experiments import job
 from experiments.run import config_folder
 from tests.runner.command import BARE, QUICK, arrays, attempt, run, signal
@@ -114,3 +115,27 @@ def test_a_run_never_overwrites_another(tmp_path):
     arrays(tmp_path, X, -y)
     assert "other data" in attempt(first.folder, *words).err
     assert first.files() == files
+
+
+def test_a_runs_own_config_repeats_it_and_takes_overrides(tmp_path):
+    first = run(tmp_path / "first", "model=ridge", *BARE, *arrays(tmp_path, *signal()))
+    own = ["--config-dir", str(first.folder), "--config-name", "config"]
+    again = run(tmp_path / "again", *own)
+    assert again.table("predictions").equals(first.table("predictions"))
+    assert again.metrics["command"].endswith("--config-name config")
+    other = run(tmp_path / "other", *own, "model=surf", "model.max_rank=1")
+    assert (other.metrics["estimator"], other.metrics["data"]) == ("SURFRegressor", first.metrics["data"])
+    assert "no config file" in attempt(None, "--config-dir", str(tmp_path), "--config-name", "config").err
+
+
+@pytest.mark.parametrize("in_group", [False, True])
+def test_an_own_model_config_needs_only_what_it_changes(tmp_path, in_group):
+    (tmp_path / "model").mkdir()
+    (tmp_path / "model/mine.yaml").write_text("_target_: tensorreg.TensorGLM\nrank: 2\n")
+    (tmp_path / "study.yaml").write_text("model: {_target_: tensorreg.TensorGLM, rank: 2}\nseed: 5\n")
+    words = ["model=mine"] if in_group else ["--config-name", "study"]
+    result = run(
+        tmp_path / "out", "--config-dir", str(tmp_path), *words, "seed=3", *BARE, *arrays(tmp_path, *signal())
+    )
+    model = tensorreg.load(result.folder / "model.safetensors")
+    assert (model.rank, model.random_state) == (2, 3)

@@ -21,12 +21,14 @@ from tensorreg.io.tables.labels import TOTALS, date_readings, plain_labels
 from tensorreg.io.tables.numerals import has_leading_zero, is_number
 from tensorreg.io.tables.read import LongColumns
 from tensorreg.io.tables.text import TextFormat
+from tensorreg.runtime.docstrings import documented
 
 _SHEET_ERROR = re.compile(r"#(DIV/0!|REF!|VALUE!|NAME\?|NUM!)")
 # Shares of the cells that have a row: suspect if the samples share no labels, and too few in any case.
 _SPARSE, _EMPTY, _LARGE = 0.05, 0.001, 10_000
 
 
+@documented()
 def read_long_table(
     path: FilePath | pd.DataFrame,
     sample: str,
@@ -40,12 +42,38 @@ def read_long_table(
     order: Mapping[str, Sequence[Any]] | None = None,
     missing_values: float | Sequence[float] = (),
 ) -> LabelledArray:
-    """The column `value` as an array with the axes `sample` and `modes`, NaN where a cell is absent.
-
-    Several columns, as a list, a pattern ("otu_*") or a range ("Fz:Oz"), make a last mode, "variable".
+    """An array from a table with a row for each measurement.
 
     Labels are sorted, numbers and dates by value, so the order of the rows does not matter. Ordered
-    categories keep their order, and `order` gives that of any mode: {"visit": ["screening", "baseline"]}.
+    categories keep their order.
+
+    Parameters
+    ----------
+    path : path or DataFrame
+        The table.
+    sample, modes : str, and list of str
+        The columns that label the samples and each mode.
+    value : str or list of str
+        The column of values. Several, as a list, a pattern ("otu_*") or a range ("Fz:Oz"), make a last mode,
+        "variable".
+    key : str, optional
+        The table's name, or the sheet of a workbook.
+    encoding
+    order : dict, optional
+        The order of a mode's labels, as {"visit": ["screening", "baseline"]}.
+    missing_values
+
+    Returns
+    -------
+    LabelledArray
+        With the axes `sample` and `modes`, and NaN where a cell is absent.
+
+    Examples
+    --------
+    >>> from pathlib import Path
+    >>> _ = Path("table.csv").write_text("id;week;IL2\\n007;0;1,5\\n007;6;2,5\\n")
+    >>> read_long_table("table.csv", "id", ["week"], "IL2").values
+    array([[1.5, 2.5]])
     """
     axes = [sample, *([modes] if isinstance(modes, str) else modes)]
     value = value if isinstance(value, str) else [as_text(name) for name in value]

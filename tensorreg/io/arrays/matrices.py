@@ -92,6 +92,8 @@ def _from_block(block: MatrixCells, numerals: Numerals, text: TextFormat, path: 
     top, rows, numbers = grid[0][has_index:], grid[has_header:], numbers[has_header:]
     if not rows or not top:
         raise ValueError(f"{path} holds no numbers.")
+    if has_header and has_index and len(rows) > 2 and not rows[0][0] and set(rows[0][1:]) == {"-"}:
+        rows, numbers = rows[1:], numbers[1:]  # dashes in place of units
     left = [row[0] for row in rows]
     if has_index:
         _check_row_labels(left, numbers, path)

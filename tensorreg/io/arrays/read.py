@@ -22,6 +22,7 @@ from tensorreg.io.tables.columns import Table
 from tensorreg.io.tables.read import TEXT_FILES, LongColumns, open_table_file
 from tensorreg.io.tables.text import TextFormat
 from tensorreg.io.tables.workbooks import WORKBOOKS
+from tensorreg.runtime.docstrings import documented
 
 TABLE_FILES = (*TEXT_FILES, *WORKBOOKS)
 FRAME_FILES = (".parquet", ".pq", ".sav", ".zsav", ".dta")
@@ -41,6 +42,7 @@ _CONTAINERS = {
 KNOWN_FILES = (*_CONTAINERS, *_RECORDINGS, *NIFTI, *PICTURES, *TABLE_FILES)
 
 
+@documented()
 def read_array(
     path: FilePath,
     key: str | None = None,
@@ -56,11 +58,31 @@ def read_array(
     window: Sequence[float] = (),
     events: Sequence[str] = (),
 ) -> LabelledArray:
-    """The array at `key`, or the file's only one, with `sample_axis` moved to the front.
+    """An array from a file of any format that can hold one.
 
-    `shape` folds flattened samples, column by column for MATLAB and R and row by row otherwise. The
-    arguments after it are for text files, and are detected if left out; `header` and `row_labels` say
-    whether the first row and the first column hold labels.
+    Parameters
+    ----------
+    path : path
+        The file. Its suffix gives the format.
+    key : str, optional
+        The array's name, or the sheet of a workbook. It is not needed where the file has only one.
+    sample_axis : int
+        The axis of the samples, which is moved to the front. -1 is the last.
+    shape : list of int, optional
+        Folds flattened samples: column by column for MATLAB and R, and row by row otherwise.
+    encoding, header, missing_values, window
+
+    Returns
+    -------
+    LabelledArray
+        With the samples on axis 0.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> np.savez("study.npz", X=np.ones((4, 3, 10)))
+    >>> read_array("study.npz", sample_axis=-1).values.shape
+    (10, 4, 3)
     """
     text = TextFormat(encoding, delimiter, decimal, header, row_labels, missing_values, window, events)
     array = choose_samples(open_contents(path, text, key), key, sample_axis, shape)
@@ -68,6 +90,7 @@ def read_array(
     return array
 
 
+@documented()
 def read_table(
     path: FilePath,
     key: str | None = None,
@@ -80,9 +103,29 @@ def read_table(
     window: Sequence[float] = (),
     events: Sequence[str] = (),
 ) -> pd.DataFrame:
-    """A table from text, a workbook (`key` is the sheet) or an R file. Ids such as 007 stay text.
+    """A table from text, a workbook, an R, Parquet, SPSS or Stata file, or the events of an EEG file.
 
-    `columns` selects columns in any letter case, and names them as given.
+    Parameters
+    ----------
+    path : path
+        The file. Its suffix gives the format.
+    key : str, optional
+        The table's name, or the sheet of a workbook.
+    columns : list of str, optional
+        Selects columns in any letter case, and names them as given.
+    encoding, missing_values, window
+
+    Returns
+    -------
+    DataFrame
+        Ids such as 007 stay text.
+
+    Examples
+    --------
+    >>> from pathlib import Path
+    >>> _ = Path("table.csv").write_text("id;week;IL2\\n007;0;1,5\\n007;6;2,5\\n")
+    >>> read_table("table.csv")["IL2"].tolist()
+    [1.5, 2.5]
     """
     names = [columns] if isinstance(columns, str) else list(columns or ())
     table = open_table(
@@ -96,7 +139,25 @@ def read_table(
 
 
 def list_contents(path: FilePath) -> dict[str, str]:
-    """The keys of a file of arrays, each with a description."""
+    """What a file of arrays holds.
+
+    Parameters
+    ----------
+    path : path
+        The file.
+
+    Returns
+    -------
+    dict
+        A description for each key.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> np.savez("study.npz", X=np.ones((4, 3, 10)))
+    >>> list_contents("study.npz")
+    {'X': '4 × 3 × 10, float64'}
+    """
     return open_contents(path, TextFormat()).describe()
 
 

@@ -18,8 +18,10 @@ from tensorreg.io.images.samples import split_samples
 from tensorreg.io.images.stack import Stack
 from tensorreg.io.labelled import LabelledArray
 from tensorreg.io.tables.text import TextFormat
+from tensorreg.runtime.docstrings import documented
 
 
+@documented()
 def read_images(
     files: FilePath | Sequence[FilePath],
     *,
@@ -37,15 +39,44 @@ def read_images(
     id_pattern: str | None = None,
     missing_values: float | Sequence[float] = (),
 ) -> LabelledArray:
-    """Stack NIfTI images, pictures, or matrices; the labels of axis 0 are the files' names.
+    """Stack scans, pictures or matrices that have a file each.
 
-    `files` is a list, a folder or a pattern such as "scans/*.nii.gz"; with `sample_axis` it is one file that
-    holds every sample. Entries outside `mask` become 0, and blocks of `downsample` entries are then
-    averaged. With a `cache` folder the stack is written there once, and memory-mapped from then on. `key`
-    chooses the array in files that hold several.
+    Scans that differ by flips or the order of axes are turned to the most common orientation.
 
-    Scans that differ by flips or the order of axes are turned to the most common orientation. Those on
-    another grid are refused, or with `resample` interpolated.
+    Parameters
+    ----------
+    files : list, folder or pattern
+        Such as "scans/*.nii.gz".
+    mask : path or array, optional
+        Entries where it is 0 become 0.
+    downsample : int, or one for each axis
+        Blocks of this size are averaged, after masking.
+    cache : path, optional
+        A folder in which the stack is written once, and memory-mapped from then on.
+    key : str, optional
+        The array's name, in files that hold several.
+    encoding, header
+    resample : bool
+        Interpolate scans that lie on another grid, instead of refusing them.
+    sample_axis : int, optional
+        With it, `files` is one file that holds every sample along this axis.
+    id_pattern : str, optional
+        A regular expression whose first group is a sample's id in its path. By default the ids are the files'
+        names.
+    missing_values
+
+    Returns
+    -------
+    LabelledArray
+        With the ids as the labels of axis 0, and the `space` of the scans.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> for name in ("s1", "s2"):
+    ...     np.save(name, np.ones((4, 4)))
+    >>> read_images("s*.npy", downsample=2).values.shape
+    (2, 2, 2)
     """
     paths, text = (
         find_files(files, skip=[mask]),

@@ -23,7 +23,26 @@ FORMAT_VERSION = 3
 
 
 def save(model: Any, path: FilePath, *, metadata: Mapping[str, Any] | None = None) -> None:
-    """Store a fitted estimator, and any JSON `metadata`. A failed write leaves an earlier file as it was."""
+    """Store a fitted estimator. A failed write leaves an earlier file as it was.
+
+    Parameters
+    ----------
+    model : fitted estimator
+        One of tensorreg's, or a `Pipeline` of only those.
+    path : path
+        The file to write, in the safetensors format.
+    metadata : dict, optional
+        JSON values to keep with it, for `read_metadata`.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> X = np.random.default_rng(0).normal(size=(60, 4, 3))
+    >>> y = X[:, 0, 0] + X[:, 1, 0]
+    >>> from tensorreg import TensorRidge
+    >>> from tensorreg.io import load, read_metadata, save
+    >>> save(TensorRidge().fit(X, y), "model.safetensors", metadata={"cohort": "A"})
+    """
     for part in [model, *(step for _, step in getattr(model, "steps", ()))]:
         if listed_name(part, ESTIMATORS) is None:
             raise TypeError(
@@ -51,7 +70,31 @@ def save(model: Any, path: FilePath, *, metadata: Mapping[str, Any] | None = Non
 
 
 def load(path: FilePath, device: str | torch.device | None = None) -> Any:
-    """The estimator that `save` stored, on `device`; by default the CPU, wherever it was fitted."""
+    """Open a stored model, of this release or any earlier one. No code from the file is run.
+
+    Parameters
+    ----------
+    path : path
+        A file that `save` or the runner wrote.
+    device : str or torch.device, optional
+        Where the model is to compute; by default the CPU, wherever it was fitted.
+
+    Returns
+    -------
+    estimator
+        Fitted, as it was saved.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> X = np.random.default_rng(0).normal(size=(60, 4, 3))
+    >>> y = X[:, 0, 0] + X[:, 1, 0]
+    >>> from tensorreg import TensorRidge
+    >>> from tensorreg.io import load, read_metadata, save
+    >>> save(TensorRidge().fit(X, y), "model.safetensors", metadata={"cohort": "A"})
+    >>> load("model.safetensors").predict(X).shape
+    (60,)
+    """
     target = resolve_device(device)
     path = existing_file(path)
     header = _read_header(path)
@@ -71,7 +114,29 @@ def load(path: FilePath, device: str | torch.device | None = None) -> Any:
 
 
 def read_metadata(path: FilePath) -> dict[str, Any]:
-    """The `metadata` that was given to `save`."""
+    """The `metadata` that was given to `save`.
+
+    Parameters
+    ----------
+    path : path
+        A stored model.
+
+    Returns
+    -------
+    dict
+        JSON values.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> X = np.random.default_rng(0).normal(size=(60, 4, 3))
+    >>> y = X[:, 0, 0] + X[:, 1, 0]
+    >>> from tensorreg import TensorRidge
+    >>> from tensorreg.io import load, read_metadata, save
+    >>> save(TensorRidge().fit(X, y), "model.safetensors", metadata={"cohort": "A"})
+    >>> read_metadata("model.safetensors")
+    {'cohort': 'A'}
+    """
     path = existing_file(path)
     header = _read_header(path)
     with reading(path, "a whole stored model"):

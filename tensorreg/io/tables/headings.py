@@ -43,8 +43,10 @@ def _is_subheading(row: Row, names: Row, numeric: list[int], is_first: bool) -> 
     words = [row[at] for at in numeric if at < len(row) and is_word(row[at])]
     if any(map(is_number, row)) or any(cell[:1].isdigit() for cell in words):
         return False
-    if not words:  # under two rows of names, pandas gives the index's name a row of its own
-        return not is_first and not names[0] and filled(row) == 1
+    if not words:  # a dash for no unit, or the row that pandas gives the index's name under two rows of names
+        return (not row[0] and set(row) == {"", "-"} and bool(names[0])) or (
+            not is_first and not names[0] and filled(row) == 1
+        )
     # One stray word in a row of data is a fault to report, not a heading.
     return all(map(_UNIT.fullmatch, words)) or len(words) > 1 or not row[0] or row[0] == names[0]
 

@@ -21,6 +21,7 @@ from tensorreg.models.ridge.iterative import exact_limit
 from tensorreg.models.ridge.outcomes.regressor import DenseRegressor
 from tensorreg.models.ridge.summary import Factors
 from tensorreg.nn.glm import GLM
+from tensorreg.runtime.docstrings import documented
 
 CANDIDATES = ("ridge", "focused", "sparse")
 
@@ -135,20 +136,41 @@ class BaseAuto(DenseModel):
         return parts
 
 
+@documented()
 @dataclass(eq=False, repr=False)
 class AutoTensorRegressor(BaseAuto, DenseRegressor):
     """A blend of `TensorRidge` and the sparse low-rank GLM, weighed by their held-out errors.
 
-    The result is one linear model. `blend_` has each candidate's share, and `estimators_` those that were
-    fitted. Where the sparse model is enough, the result is that model, with its exact zeros.
+    The result is one linear model. Where the sparse model is enough, it is that model, with its exact zeros.
+
+    y may hold several outcomes, of shape (n_samples, q_1, …), with NaN for gaps. `coef_` then gains those
+    axes in front. `predict_interval` gives an interval around each prediction.
 
     Parameters
     ----------
-    candidates : a list from "ridge", "focused" (the ridge with `relevance`) and "sparse". "auto" takes all,
-        but does not tune the sparse model if the ridges show the signal to be diffuse.
-    cv : a number of folds or a scikit-learn splitter.
-    summary_rank : the most components in `weights_` and `factors_`, the low-rank summary of `coef_`.
-    missing : "impute" fills gaps in X, and "error" refuses them.
+    candidates : "auto" or list of str
+        A list from "ridge", "focused" (the ridge with `relevance`) and "sparse". "auto" takes all, but does
+        not tune the sparse model if the ridges show the signal to be diffuse.
+    cv, summary_rank, fit_intercept, device, random_state, verbose, missing
+
+    Attributes
+    ----------
+    coef_, intercept_, covariate_coef_, weights_, factors_, rank_, importances_
+    summary_fidelity_
+    blend_ : dict
+        Each candidate's share.
+    estimators_ : dict
+        The candidates that were fitted, by name.
+    module_, mode_names_, covariate_names_, space_, excluded_, imputer_
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> X = np.random.default_rng(0).normal(size=(60, 4, 3))
+    >>> y = X[:, 0, 0] + X[:, 1, 0]
+    >>> model = AutoTensorRegressor().fit(X, y)
+    >>> model.coef_.shape, model.score(X, y) > 0.9
+    ((4, 3), True)
     """
 
     candidates: Any = "auto"
@@ -162,11 +184,30 @@ class AutoTensorRegressor(BaseAuto, DenseRegressor):
     missing: str = "impute"
 
 
+@documented(AutoTensorRegressor)
 @dataclass(eq=False, repr=False)
 class AutoTensorClassifier(BaseAuto, DenseClassifier):
     """`AutoTensorRegressor` for class labels: it blends log odds, and calibrates the blend.
 
-    `class_weight` is None, "balanced" or a dict by label.
+    Parameters
+    ----------
+    candidates, cv, summary_rank, class_weight, fit_intercept, device, random_state, verbose
+    missing, ordinal
+
+    Attributes
+    ----------
+    classes_, coef_, intercept_, covariate_coef_, weights_, factors_, rank_, importances_
+    summary_fidelity_, thresholds_, blend_, estimators_
+    module_, mode_names_, covariate_names_, space_, excluded_, imputer_
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> X = np.random.default_rng(0).normal(size=(60, 4, 3))
+    >>> y = X[:, 0, 0] + X[:, 1, 0]
+    >>> model = AutoTensorClassifier().fit(X, y > 0)
+    >>> model.coef_.shape, model.predict(X[:5]).shape
+    ((4, 3), (5,))
     """
 
     candidates: Any = "auto"

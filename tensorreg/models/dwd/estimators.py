@@ -9,8 +9,10 @@ from tensorreg.block.setup import usable_rank
 from tensorreg.estimator.arguments import check_flags, check_integer, check_number
 from tensorreg.models.dwd.base import BaseDWD
 from tensorreg.models.dwd.solve import Task, build_problem, choose_starts, solve
+from tensorreg.runtime.docstrings import documented
 
 
+@documented()
 @dataclass(eq=False, repr=False)
 class MultiwayDWD(BaseDWD):
     """A large-margin classifier whose coefficient array B has CP rank `rank` (Guo et al. 2023).
@@ -20,23 +22,38 @@ class MultiwayDWD(BaseDWD):
 
     Parameters
     ----------
-    rank : the number of components, for each class if there are more than two.
-    l1, l2 : the strengths of the two penalties. They are in the units of X unless `standardize` is set.
-    penalty : "mixed", as above, or "separable", which has Σ_r Π_d ‖u_dr‖² in place of ‖B‖².
-    init : "auto" (from the data), "random" (the paper's), an array shaped as `coef_`, factors, or
-        (weights, factors).
-    n_init : the number of starts. "auto" is 1 to 3 from the data, or 5 random ones; further ones are random.
+    rank : int
+        The number of components, for each class if there are more than two.
+    l1, l2 : float
+        The strengths of the two penalties. They are in the units of X unless `standardize` is set.
+    penalty : str
+        "mixed", as above, or "separable", which has Σ_r Π_d ‖u_dr‖² in place of ‖B‖².
+    init : str, array or factors
+        "auto" (from the data), "random" (the paper's), an array shaped as `coef_`, factors, or (weights,
+        factors).
+    n_init : int or "auto"
+        The number of starts. "auto" is 1 to 3 from the data, or 5 random ones; further ones are random.
         Unless it is 3 or less, a small problem's fit from the data is then challenged by batches of others.
-    warm_start : begin at the previous fit.
-    class_weight : None, "balanced" or a dict by label; it multiplies the sample weights.
-    standardize : scale each entry of X to unit variance first; `coef_` stays in raw units.
-    tol : stop when a sweep changes the objective by less than about the share `tol`².
+    warm_start, class_weight, fit_intercept, standardize
+    tol : float
+        Stop when a sweep changes the objective by less than about the share `tol`².
+    max_iter, device, random_state, verbose, missing
 
     Attributes
     ----------
-    coef_, intercept_, covariate_coef_ : the model, in the units of the raw input.
-    weights_, factors_, rank_ : its CP form. A matrix's components are orthogonal where that costs no zeros.
-    classes_, objective_, n_iter_, converged_, module_ : `objective_` is summed over the classes' fits.
+    classes_, coef_, intercept_, covariate_coef_, weights_, factors_, rank_, importances_
+    objective_ : float
+        The objective at the fit, summed over the classes' fits.
+    n_iter_, converged_, module_, mode_names_, covariate_names_, space_, excluded_, imputer_
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> X = np.random.default_rng(0).normal(size=(60, 4, 3))
+    >>> y = X[:, 0, 0] + X[:, 1, 0]
+    >>> model = MultiwayDWD(l1=0.01).fit(X, y > 0)
+    >>> model.coef_.shape, model.predict(X[:5]).shape
+    ((4, 3), (5,))
     """
 
     rank: int = 1

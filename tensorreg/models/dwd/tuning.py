@@ -8,10 +8,12 @@ import torch
 from tensorreg.block.setup import usable_rank
 from tensorreg.estimator.arguments import check_grid, check_integer, check_number, check_option, check_seed
 from tensorreg.models.dwd.base import BaseDWD
+from tensorreg.models.dwd.estimators import MultiwayDWD
 from tensorreg.models.dwd.path import default_grids
 from tensorreg.models.dwd.search import UNLISTED, FoldSearch, choose, read_validation
 from tensorreg.models.dwd.solve import Task, build_problem, choose_starts, solve
 from tensorreg.runtime import checkpoint
+from tensorreg.runtime.docstrings import documented
 from tensorreg.selection.folds import fold_weights
 from tensorreg.selection.grids import grid_edge, report_edges
 from tensorreg.selection.results import Row, cv_results
@@ -23,27 +25,46 @@ PAPER_GRIDS = {
 }
 
 
+@documented(MultiwayDWD)
 @dataclass(eq=False, repr=False)
 class MultiwayDWDCV(BaseDWD):
     """`MultiwayDWD` with `rank_`, `l1_` and `l2_` chosen on stratified folds.
 
     Parameters
     ----------
-    ranks, l1s, l2s : the candidates. Given penalties are in the units of X. None places them by the data: l1
-        from 0 to where the fit is empty, and l2 on a grid that grows while the choice is at its end.
-    cv : a number of folds, a scikit-learn splitter or a list of splits.
-    criterion : "t", the t statistic between the classes' out-of-fold scores, or "error". Each breaks the
-        other's ties.
-
-    The other arguments are those of `MultiwayDWD`.
+    ranks, l1s, l2s : lists
+        The candidates. Given penalties are in the units of X. None places them by the data: l1 from 0 to
+        where the fit is empty, and l2 on a grid that grows while the choice is at its end.
+    cv
+    criterion : str
+        "t", the t statistic between the classes' out-of-fold scores, or "error". Each breaks the other's
+        ties.
+    penalty, init, n_init, class_weight, fit_intercept, standardize, tol, max_iter, device
+    random_state, verbose, missing
 
     Attributes
     ----------
-    cv_results_ : a row for each candidate: `rank`, `l1`, `l2`, `t`, `error`, `converged`, and the
-        criterion's `mean_score` and `std_score`. Higher is better, so the error is negated there.
-    oof_scores_ : each sample's `decision_function` under the chosen candidate's fit that held it out, and NaN
-        for one that was never held out.
-    grid_edges_ : the choices that lie at an end of their grid, as {"l2": "smallest"}.
+    l1_, l2_ : float
+        The chosen penalties.
+    cv_results_ : dict of ndarray
+        A row for each candidate: `rank`, `l1`, `l2`, `t`, `error`, `converged`, and the criterion's
+        `mean_score` and `std_score`. Higher is better, so the error is negated there.
+    oof_scores_ : ndarray of shape (n_samples,), or (n_samples, n_classes) with more than two classes
+        Each sample's `decision_function` under the chosen candidate's fit that held it out, and NaN for one
+        that was never held out.
+    grid_edges_, classes_
+    coef_, intercept_, covariate_coef_, weights_, factors_, rank_, importances_
+    objective_, n_iter_, converged_
+    module_, mode_names_, covariate_names_, space_, excluded_, imputer_
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> X = np.random.default_rng(0).normal(size=(60, 4, 3))
+    >>> y = X[:, 0, 0] + X[:, 1, 0]
+    >>> model = MultiwayDWDCV(cv=3).fit(X, y > 0)
+    >>> model.coef_.shape, model.predict(X[:5]).shape
+    ((4, 3), (5,))
     """
 
     __metadata_request__fit: ClassVar = {"groups": True}

@@ -6,8 +6,10 @@ from typing import Any, Self
 from tensorreg.models.glm.base import LabelGLM, NumericGLM
 from tensorreg.models.glm.solve import solve
 from tensorreg.models.glm.wald.firth import solve_firth
+from tensorreg.runtime.docstrings import documented
 
 
+@documented()
 @dataclass(eq=False, repr=False)
 class TensorGLM(NumericGLM):
     """A generalised linear model whose coefficient array has CP rank `rank` (Zhou, Li and Zhu 2013).
@@ -16,22 +18,50 @@ class TensorGLM(NumericGLM):
 
     Parameters
     ----------
-    rank : the number of components.
-    family : "gaussian", "binomial", "poisson", "gamma" or "inverse_gaussian".
-    link : "auto" is the identity for the Gaussian, the logit for the binomial, and else the log.
-    alpha : the penalty's strength; 0 is maximum likelihood.
-    penalty : "elasticnet", "power", "scad" or "mcp".
-    l1_ratio : the elastic net's share of lasso; 0 is ridge.
-    penalty_shape : the power's exponent (default 1), or the knot of SCAD (3.7) or MCP (3).
-    nonnegative : keep every factor entry at or above zero.
-    init : "auto" (from the data), "random", an array shaped as `coef_`, factors, or (weights, factors).
-    n_init : the number of starts. "auto" is 1 to 3, and then a search for a lower minimum if X is small.
-    warm_start : begin at the previous fit.
-    standardize : scale each entry of X to unit variance first; `coef_` stays in raw units.
-    tol : stop when a sweep moves η by less than this share of the residual.
-    firth : reduce the bias of an unpenalised binomial or multinomial fit (Firth 1993), so that its intervals
+    rank : int
+        The number of components; with more than two classes, for each class.
+    family : str
+        "gaussian", "binomial", "poisson", "gamma" or "inverse_gaussian".
+    link : str
+        "auto" is the identity for the Gaussian, the logit for the binomial, and else the log.
+    alpha : float
+        The penalty's strength; 0 is maximum likelihood.
+    penalty : str
+        "elasticnet", "power", "scad" or "mcp".
+    l1_ratio : float
+        The elastic net's share of lasso; 0 is ridge.
+    penalty_shape : float, optional
+        The power's exponent (default 1), or the knot of SCAD (3.7) or MCP (3).
+    nonnegative : bool
+        Keep every factor entry at or above zero.
+    init : str, array or factors
+        "auto" (from the data), "random", an array shaped as `coef_`, factors, or (weights, factors).
+    n_init : int or "auto"
+        The number of starts. "auto" is 1 to 3, and then a search for a lower minimum if X is small.
+    warm_start, fit_intercept, standardize
+    tol : float
+        Stop when a sweep moves η by less than this share of the residual.
+    max_iter, device, random_state, verbose, missing
+    firth : bool
+        Reduce the bias of an unpenalised binomial or multinomial fit (Firth 1993), so that its intervals
         cover with few samples.
-    penalty_unit : the size of a factor entry that a mixed elastic net, SCAD and MCP count as 1.
+    penalty_unit : float
+        The size of a factor entry that a mixed elastic net, SCAD and MCP count as 1.
+
+    Attributes
+    ----------
+    coef_, intercept_, covariate_coef_, weights_, factors_, rank_, importances_
+    objective_, n_iter_, converged_
+    module_, mode_names_, covariate_names_, space_, excluded_, imputer_
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> X = np.random.default_rng(0).normal(size=(60, 4, 3))
+    >>> y = X[:, 0, 0] + X[:, 1, 0]
+    >>> model = TensorGLM(rank=1, alpha=0.01).fit(X, y)
+    >>> model.coef_.shape, model.score(X, y) > 0.9
+    ((4, 3), True)
     """
 
     rank: int = 1
@@ -70,11 +100,31 @@ class TensorGLM(NumericGLM):
         return float(self.alpha), self.l1_ratio
 
 
+@documented(TensorGLM)
 @dataclass(eq=False, repr=False)
 class TensorLogisticRegression(LabelGLM):
     """`TensorGLM` for class labels: binomial for two, and multinomial beyond, with `rank` components a class.
 
-    `class_weight` is None, "balanced" or a dict by label. The other arguments are those of `TensorGLM`.
+    Parameters
+    ----------
+    rank, link, alpha, penalty, l1_ratio, penalty_shape, nonnegative, init, n_init, warm_start
+    class_weight, fit_intercept, standardize, tol, max_iter, device, random_state, verbose, missing
+    firth, penalty_unit
+
+    Attributes
+    ----------
+    classes_, coef_, intercept_, covariate_coef_, weights_, factors_, rank_, importances_
+    objective_, n_iter_, converged_
+    module_, mode_names_, covariate_names_, space_, excluded_, imputer_
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> X = np.random.default_rng(0).normal(size=(60, 4, 3))
+    >>> y = X[:, 0, 0] + X[:, 1, 0]
+    >>> model = TensorLogisticRegression(alpha=0.02).fit(X, y > 0)
+    >>> model.coef_.shape, model.predict(X[:5]).shape
+    ((4, 3), (5,))
     """
 
     rank: int = 1

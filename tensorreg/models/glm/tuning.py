@@ -5,7 +5,9 @@ from typing import Any, ClassVar, Self
 
 from tensorreg.estimator.inputs import Inputs
 from tensorreg.models.glm.base import BaseGLM, LabelGLM, NumericGLM
+from tensorreg.models.glm.estimators import TensorGLM
 from tensorreg.models.glm.search import GLMChoice, search
+from tensorreg.runtime.docstrings import documented
 
 
 def tune(estimator: BaseGLM, inputs: Inputs) -> GLMChoice:
@@ -17,22 +19,46 @@ def tune(estimator: BaseGLM, inputs: Inputs) -> GLMChoice:
     return choice
 
 
+@documented(TensorGLM)
 @dataclass(eq=False, repr=False)
 class TensorGLMCV(NumericGLM):
     """`TensorGLM` with `rank_` and `alpha_` chosen by cross-validated deviance, BIC or AIC.
 
     Parameters
     ----------
-    ranks : the ranks to try. With the default `alphas` they rise only while the score does.
-    alphas : a list, or how many to try between the largest useful strength and a thousandth of it. None walks
+    ranks : list of int
+        The ranks to try. With the default `alphas` they rise only while the score does.
+    alphas : None, int or list of float
+        A list, or how many to try between the largest useful strength and a thousandth of it. None walks
         outwards from a moderate strength until the score stops improving.
-    l1_ratio : a number, or a list to choose `l1_ratio_` from. "auto" is the lasso; with the default `alphas`
-        and `criterion`, ridge replaces it if clearly better.
-    criterion : "cv", "bic" or "aic".
-    cv : a number of folds or a scikit-learn splitter.
+    criterion : str
+        "cv", "bic" or "aic".
+    cv, family, link, penalty
+    l1_ratio : float, list or "auto"
+        A number, or a list to choose `l1_ratio_` from. "auto" is the lasso; with the default `alphas` and
+        `criterion`, ridge replaces it if clearly better.
+    penalty_shape, nonnegative, init, n_init, fit_intercept, standardize, tol, max_iter, device
+    random_state, verbose, missing
 
-    The other arguments are those of `TensorGLM`. `cv_results_` has a row for each candidate tried. A grid
-    that the data place also gets a `penalty_unit_` from them, and `grid_edges_` names choices at an end.
+    Attributes
+    ----------
+    alpha_, l1_ratio_ : float
+        The chosen penalty.
+    penalty_unit_ : float
+        The `penalty_unit` that was used. A grid that the data place takes it from them.
+    cv_results_, grid_edges_
+    coef_, intercept_, covariate_coef_, weights_, factors_, rank_, importances_
+    objective_, n_iter_, converged_
+    module_, mode_names_, covariate_names_, space_, excluded_, imputer_
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> X = np.random.default_rng(0).normal(size=(60, 4, 3))
+    >>> y = X[:, 0, 0] + X[:, 1, 0]
+    >>> model = TensorGLMCV(ranks=[1]).fit(X, y)
+    >>> model.coef_.shape, model.score(X, y) > 0.9
+    ((4, 3), True)
     """
 
     __metadata_request__fit: ClassVar = {"groups": True}
@@ -80,9 +106,32 @@ class TensorGLMCV(NumericGLM):
         return self.alpha_, self.l1_ratio_
 
 
+@documented(TensorGLMCV)
 @dataclass(eq=False, repr=False)
 class TensorLogisticRegressionCV(LabelGLM):
-    """`TensorLogisticRegression`, tuned as `TensorGLMCV` is, on stratified folds."""
+    """`TensorLogisticRegression`, tuned as `TensorGLMCV` is, on stratified folds.
+
+    Parameters
+    ----------
+    ranks, alphas, criterion, cv, link, penalty, l1_ratio, penalty_shape, nonnegative, init, n_init
+    class_weight, fit_intercept, standardize, tol, max_iter, device, random_state, verbose, missing
+
+    Attributes
+    ----------
+    classes_, alpha_, penalty_unit_, cv_results_, grid_edges_
+    coef_, intercept_, covariate_coef_, weights_, factors_, rank_, importances_
+    objective_, n_iter_, converged_
+    module_, mode_names_, covariate_names_, space_, excluded_, imputer_
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> X = np.random.default_rng(0).normal(size=(60, 4, 3))
+    >>> y = X[:, 0, 0] + X[:, 1, 0]
+    >>> model = TensorLogisticRegressionCV(ranks=[1]).fit(X, y > 0)
+    >>> model.coef_.shape, model.predict(X[:5]).shape
+    ((4, 3), (5,))
+    """
 
     __metadata_request__fit: ClassVar = {"groups": True}
 

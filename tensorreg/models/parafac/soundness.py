@@ -23,7 +23,14 @@ _CORE_STEPS = 200
 
 
 class DegeneracyWarning(UserWarning):
-    """Components of a decomposition cancel each other, or are held in check by no observed entry."""
+    """Components of a decomposition cancel each other, or are held in check by no observed entry.
+
+    Examples
+    --------
+    >>> import warnings
+    >>> with warnings.catch_warnings():
+    ...     warnings.simplefilter("error", DegeneracyWarning)  # to stop at such a fit
+    """
 
 
 def consistency(entries: Entries, factors: Sequence[Tensor]) -> float:

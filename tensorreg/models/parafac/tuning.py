@@ -262,12 +262,31 @@ class SparseCPCV(Decomposition):
         return report_edges(self, alpha=(grid_edge(table["alpha"][best], table["alpha"], 0, most), "alphas"))
 
 
+@documented(SparseCPCV)
 def sparse_cp_path(Z: Any, max_rank: int = 10, *, mask: Any = None, **options: Any) -> SparseCPPath:
     """Decompose Z along rising penalties, each from the solution before, and refit each (Algorithm 3).
 
-    `options` are the arguments of `SparseCPCV` that do not concern the choice of a point: `alphas`,
-    `l1_ratio`, `prior`, `nonnegative`, `refit`, `solver`, `batch_size`, `init`, `n_init`, `tol`, `max_iter`,
-    `device`, `random_state` and `verbose`.
+    Parameters
+    ----------
+    Z : array
+        The tensor, with NaN in any gaps.
+    max_rank
+    mask : bool array shaped like Z, optional
+        False where an entry is missing.
+    **options : keywords
+        The arguments of `SparseCPCV` but `criterion`, `cv`, `noise` and `rank`, which concern the choice of a
+        point.
+
+    Returns
+    -------
+    SparseCPPath
+        `table` has a row for each penalty. `solutions` and `refits` hold its (weights, factors).
+
+    Examples
+    --------
+    >>> from tensorreg.datasets import make_sparse_cp
+    >>> len(sparse_cp_path(make_sparse_cp((8, 7, 6), 2).Z, 3, alphas=5).solutions)
+    5
     """
     known = SparseCPCV().get_params().keys() - {"criterion", "cv", "noise", "rank"}
     for name in sorted(options.keys() - known)[:1]:

@@ -24,6 +24,7 @@ from tensorreg.models.ridge.priors import read_priors
 from tensorreg.models.ridge.relevance import refit_focused
 from tensorreg.models.ridge.search import RidgeFit, Search, Space
 from tensorreg.models.ridge.spectrum import RELATIVE_ALPHAS, LeaveOut
+from tensorreg.runtime.docstrings import documented
 from tensorreg.runtime.memory import batches
 from tensorreg.selection.results import Row, cv_results
 
@@ -199,22 +200,46 @@ class BaseRidge(DenseModel):
         return to_numpy(torch.cat(etas))
 
 
+@documented()
 @dataclass(eq=False, repr=False)
 class TensorRidge(BaseRidge, DenseRegressor):
     """Ridge regression under the prior vec(B) ~ N(0, K₁ ⊗ … ⊗ K_D), with each mode's K learnt.
 
     Minimises Σ wᵢ·(yᵢ − ηᵢ)² + alpha·vec(B)ᵀ(K₁ ⊗ … ⊗ K_D)⁻¹vec(B), and averages the priors that fit about
-    equally well. `priors_`, `alpha_` and `standardize_` describe the best, and `cv_results_` all of them.
+    equally well.
+
+    y may hold several outcomes, of shape (n_samples, q_1, …), with NaN for gaps. `coef_` then gains those
+    axes in front. `predict_interval` gives an interval around each prediction.
 
     Parameters
     ----------
-    priors : a name for all modes, or a list with a name or a covariance matrix for each. The names are
-        "auto", "independent" (or "identity"), "smooth", "following", "whitening" and "shared".
-    alpha : the penalty's strength, as in scikit-learn's `Ridge`, or "auto".
-    standardize : whether the prior is on the coefficients of entries with unit variance; "auto" tries both.
-    summary_rank : the most components in `weights_` and `factors_`, the low-rank summary of `coef_`.
-    relevance : refit the best prior with more variance for the entries that correlate with y.
-    missing : "impute" fills gaps in X, and "error" refuses them.
+    priors : str, or list with a name or a covariance matrix for each mode
+        The names are "auto", "independent" (or "identity"), "smooth", "following", "whitening" and "shared".
+    alpha : float or "auto"
+        The penalty's strength, as in scikit-learn's `Ridge`.
+    standardize : bool or "auto"
+        Whether the prior is on the coefficients of entries with unit variance; "auto" tries both.
+    summary_rank
+    relevance : bool
+        Refit the best prior with more variance for the entries that correlate with y.
+    fit_intercept, device, random_state, verbose, missing
+
+    Attributes
+    ----------
+    coef_, intercept_, covariate_coef_, weights_, factors_, rank_, importances_
+    summary_fidelity_
+    priors_, alpha_, standardize_ : list, float and bool
+        The best prior of each mode, and its penalty and scaling.
+    cv_results_, module_, mode_names_, covariate_names_, space_, excluded_, imputer_
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> X = np.random.default_rng(0).normal(size=(60, 4, 3))
+    >>> y = X[:, 0, 0] + X[:, 1, 0]
+    >>> model = TensorRidge().fit(X, y)
+    >>> model.coef_.shape, model.score(X, y) > 0.9
+    ((4, 3), True)
     """
 
     priors: Any = "auto"
@@ -230,11 +255,30 @@ class TensorRidge(BaseRidge, DenseRegressor):
     missing: str = "impute"
 
 
+@documented(TensorRidge)
 @dataclass(eq=False, repr=False)
 class TensorRidgeClassifier(BaseRidge, DenseClassifier):
     """`TensorRidge` on classes coded as ±1, turned into calibrated log odds by its held-out scores.
 
-    `class_weight` is None, "balanced" or a dict by label. The other arguments are those of `TensorRidge`.
+    Parameters
+    ----------
+    priors, alpha, standardize, summary_rank, relevance, class_weight, fit_intercept, device
+    random_state, verbose, missing, ordinal
+
+    Attributes
+    ----------
+    classes_, coef_, intercept_, covariate_coef_, weights_, factors_, rank_, importances_
+    summary_fidelity_, thresholds_, priors_, cv_results_
+    module_, mode_names_, covariate_names_, space_, excluded_, imputer_
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> X = np.random.default_rng(0).normal(size=(60, 4, 3))
+    >>> y = X[:, 0, 0] + X[:, 1, 0]
+    >>> model = TensorRidgeClassifier().fit(X, y > 0)
+    >>> model.coef_.shape, model.predict(X[:5]).shape
+    ((4, 3), (5,))
     """
 
     priors: Any = "auto"

@@ -27,12 +27,14 @@ from tensorreg.models.surf.slices import slice_source
 from tensorreg.models.surf.stagewise import Stagewise
 from tensorreg.nn.surf import SURF
 from tensorreg.runtime import checkpoint
+from tensorreg.runtime.docstrings import documented
 from tensorreg.samples import Samples
 from tensorreg.selection.criteria import pooled_scores
 from tensorreg.selection.folds import fold_weights
 from tensorreg.selection.grids import report_edges
 
 
+@documented()
 def surf_path(
     X: Any,
     y: Any,
@@ -45,9 +47,33 @@ def surf_path(
 ) -> SURFPath:
     """The path of ‖y − ⟨X, W⟩‖²/n + λ·‖W‖₁ + `l2`·‖W‖² over unit-rank W, by Algorithm 1.
 
-    The data are taken as given: nothing is centred or scaled. The path ends before λ turns negative, or
-    after `max_steps`. The result has `lambdas`, `l1_norms`, `coef(step)` and `factors(step)`. With a given
-    `step_size`, `xi` defaults to the paper's ε²/2. See `SURFRegressor` for the other arguments.
+    The data are taken as given: nothing is centred or scaled.
+
+    Parameters
+    ----------
+    X, y
+    step_size : float or "auto"
+        The ℓ1 norm ε of a step.
+    l2 : float
+        The ridge penalty.
+    xi : float, optional
+        The least gain that a step must bring. With a given `step_size`, it defaults to the paper's ε²/2.
+    max_steps : int, optional
+        The path ends after so many steps, or before λ turns negative.
+    device
+
+    Returns
+    -------
+    SURFPath
+        It has `lambdas` and `l1_norms`, of shape (n_steps,), and `coef(step)` and `factors(step)`.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> X = np.random.default_rng(0).normal(size=(60, 4, 3))
+    >>> y = X[:, 0, 0] + X[:, 1, 0]
+    >>> surf_path(X, y, max_steps=50).coef(-1).shape
+    (4, 3)
     """
     settings = _settings(step_size, l2, xi, max_steps)
     if settings.xi is None and settings.step_size is not None:
@@ -63,6 +89,7 @@ def surf_path(
     return _as_path(samples, tracer.path())
 
 
+@documented()
 @dataclass(eq=False, repr=False)
 class SURFRegressor(SupervisedRegressor):
     """Linear regression on arrays, with a coefficient that is a sum of sparse unit-rank components.
@@ -72,32 +99,49 @@ class SURFRegressor(SupervisedRegressor):
 
     Parameters
     ----------
-    max_rank : the most components.
-    l1 : None to cross-validate. A number serves every component, and a list has one for each; the fit
-        then ends at the first component that comes out empty.
-    l2 : the ridge penalty. "auto" is 0.01 times the variance of an entry, which is 1 when standardised.
-    step_size : ε, the ℓ1 norm of a step. "auto" follows the scale of each component's residual.
-    xi : ξ, the least gain in the objective that a step must bring. None is ε²/2 times that variance.
-    max_steps : the most steps on one path; None for no limit.
-    cv : a number of shuffled folds, a scikit-learn splitter or a list of splits.
-    solver : "stagewise" (Algorithm 1) or "acs" (alternating convex search along a grid of `l1`).
-    standardize : scale each entry by its standard deviation in the training samples.
-    fit_intercept : fit an unpenalised intercept.
-    tol, max_iter : for "acs": the relative change in the factors at which to stop, and the most sweeps.
-    device : where to compute; None is the device of X.
-    random_state : the seed of the folds.
-    verbose : show a progress bar.
+    max_rank : int
+        The most components.
+    l1 : None, float or list
+        None to cross-validate. A number serves every component, and a list has one for each; the fit then
+        ends at the first component that comes out empty.
+    l2 : float or "auto"
+        The ridge penalty. "auto" is 0.01 times the variance of an entry, which is 1 when standardised.
+    step_size : float or "auto"
+        The ℓ1 norm ε of a step. "auto" follows the scale of each component's residual.
+    xi : float, optional
+        The least gain ξ in the objective that a step must bring. None is ε²/2 times an entry's variance.
+    max_steps : int or None
+        The most steps on one path; None for no limit.
+    cv
+    solver : str
+        "stagewise" (Algorithm 1) or "acs" (alternating convex search along a grid of `l1`).
+    standardize, fit_intercept
+    tol, max_iter : float and int
+        For "acs": the relative change in the factors at which to stop, and the most sweeps.
+    device, random_state, verbose, missing
 
     Attributes
     ----------
-    coef_, intercept_, covariate_coef_ : the model, in the units of the raw input.
-    weights_, factors_, rank_ : the CP form of the standardised coefficient, largest component first.
-    l1_, paths_ : each component's penalty and `SURFPath`, in the order found, as in `module_.factors`.
-    l2_ : the ridge penalty that was used.
-    grid_edges_ : {"rank": "largest"} if `max_rank` ended a tuned fit, else empty.
-    cv_results_ : the validation curves: `rank` (the component, from 1), `l1`, and the `mean_score` and
-        `std_score` of the negative mean squared error. They include the component that was turned down.
-    objective_, n_iter_, converged_, module_ : `n_iter_` counts the steps, or sweeps, of all components.
+    coef_, intercept_, covariate_coef_, weights_, factors_, rank_, importances_
+    l1_, paths_ : lists
+        Each component's penalty and `SURFPath`, in the order found, as in `module_.factors`.
+    l2_ : float
+        The ridge penalty that was used.
+    grid_edges_
+    cv_results_ : dict of ndarray
+        The validation curves: `rank` (the component, from 1), `l1`, and the `mean_score` and `std_score` of
+        the negative mean squared error. They include the component that was turned down.
+    objective_, n_iter_, converged_
+    module_, mode_names_, covariate_names_, space_, excluded_, imputer_
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> X = np.random.default_rng(0).normal(size=(60, 4, 3))
+    >>> y = X[:, 0, 0] + X[:, 1, 0]
+    >>> model = SURFRegressor().fit(X, y)
+    >>> model.coef_.shape, model.score(X, y) > 0.9
+    ((4, 3), True)
     """
 
     # For the models that version 1 stored.

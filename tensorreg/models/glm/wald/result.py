@@ -39,14 +39,32 @@ class Intervals(NamedTuple):
 
 
 class GLMInference:
-    """What a GLM's `inference` returns.
+    """Standard errors and tests of an unpenalised GLM, which its `inference` returns.
 
-    `coef`, `covariate_coef` and `intercept` are the estimates. `coef_se`, `covariate_se` and `intercept_se`
-    are their standard errors, and `coef_pvalue`, `covariate_pvalue` and `intercept_pvalue` their two-sided
-    p-values against zero. These are NaN for what the data do not determine. With more than two classes, the
-    estimates are each class less the mean of all, or less the class given to `against`.
+    With more than two classes, the estimates are each class less the mean of all, or less the class given to
+    `against`.
 
-    The fit is locally `identifiable` if `information_rank` reaches `n_parameters`, the number of free ones.
+    Attributes
+    ----------
+    coef, coef_se, coef_pvalue : ndarray shaped like `coef_`
+        The estimates, their standard errors, and two-sided p-values against zero. NaN where the data do not
+        determine them.
+    covariate_coef, covariate_se, covariate_pvalue : ndarray shaped like `covariate_coef_`
+        The same for the covariates.
+    intercept, intercept_se, intercept_pvalue : shaped like `intercept_`
+        The same for the intercept.
+    identifiable, information_rank, n_parameters : bool, int and int
+        The fit is locally identifiable if the information's rank reaches the number of free parameters.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> X = np.random.default_rng(0).normal(size=(60, 4, 3))
+    >>> y = X[:, 0, 0] + X[:, 1, 0]
+    >>> from tensorreg import TensorGLM
+    >>> y += np.random.default_rng(1).normal(size=60)
+    >>> TensorGLM().fit(X, y).inference(X, y).coef_se.shape
+    (4, 3)
     """
 
     def __init__(self, fit: Estimates, information: Information, reference: int | None = None) -> None:
