@@ -52,7 +52,10 @@ def _choice(group: str, content: dict[str, Any], configs: Path) -> str | None:
         return str(content.pop(group))
     if group != "model":
         return section.get("name")
-    files = {OmegaConf.load(path).get("_target_"): path.stem for path in (configs / group).glob("*.yaml")}  # type: ignore[call-arg, union-attr]
+    files = {
+        OmegaConf.select(OmegaConf.load(path), "_target_"): path.stem
+        for path in (configs / group).glob("*.yaml")
+    }
     return files.get(section["_target_"], "own") if "_target_" in section else None
 
 

@@ -17,11 +17,12 @@ from typing import Any
 
 import numpy as np
 import torch
-from sklearn.base import BaseEstimator, clone, is_classifier, is_regressor
+from sklearn.base import BaseEstimator, clone, is_classifier
 
 import tensorreg
 from scripts.benchmarks.harness import Bench, Side, describe, duration
 from tensorreg.kernels.dispatch import uses_triton
+from tensorreg.models.survival.outcome import as_records
 from tensorreg.runtime.progress import track
 from tensorreg.samples import StreamedSamples, resolve_device
 
@@ -40,6 +41,9 @@ def cases() -> Cases:
         "ridge, classes": (tensorreg.TensorRidgeClassifier(), small),
         "auto": (tensorreg.AutoTensorRegressor(), small),
         "auto, classes": (tensorreg.AutoTensorClassifier(), small),
+        "ensemble": (tensorreg.TensorEnsembleRegressor(), small),
+        "ensemble, classes": (tensorreg.TensorEnsembleClassifier(), small),
+        "survival": (tensorreg.AutoTensorSurvival(), small),
         "GLM": (tensorreg.TensorGLM(rank=2), volumes),
         "GLM, streamed": (tensorreg.TensorGLM(rank=2), volumes),
         "GLM, tuned": (tensorreg.TensorGLMCV(ranks=(2,), alphas=5), matrices),
@@ -55,7 +59,7 @@ def cases() -> Cases:
 
 
 def _is_supervised(model: BaseEstimator) -> bool:
-    return is_classifier(model) or is_regressor(model)
+    return hasattr(model, "predict")
 
 
 def make_data(model: BaseEstimator, shape: tuple[int, ...], dtype: str) -> tuple[np.ndarray, ...]:
@@ -69,12 +73,16 @@ def make_data(model: BaseEstimator, shape: tuple[int, ...], dtype: str) -> tuple
     if decomposes:
         return (X + 3 * signal,)
     y = np.tensordot(X, signal / np.linalg.norm(signal), signal.ndim) + 0.1 * rng.standard_normal(len(X))
+    if isinstance(model, tensorreg.AutoTensorSurvival):
+        return X, as_records(np.arange(len(y)) % 4 > 0, rng.exponential(np.exp(-y)))
     return X, y > 0 if is_classifier(model) else y
 
 
 def fit(model: BaseEstimator, data: tuple[Any, ...], device: torch.device) -> np.ndarray:
     """The fitted coefficient, or the reconstruction. Copying the data to the device is part of it."""
     fitted = clone(model).set_params(device=device).fit(*data)
+    if hasattr(fitted, "views_"):  # an ensemble has no coefficient
+        return getattr(fitted, "decision_function", fitted.predict)(data[0])
     return fitted.coef_ if _is_supervised(model) else fitted.reconstruct()
 
 

@@ -9,6 +9,7 @@ from dataclasses import dataclass, replace
 from typing import Any, Self
 
 import numpy as np
+import torch
 from sklearn.base import BaseEstimator, TransformerMixin
 from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted
@@ -27,7 +28,7 @@ from tensorreg.estimator.labels import (
     read_axes,
     read_mode_labels,
 )
-from tensorreg.estimator.outputs import like_input, to_numpy
+from tensorreg.estimator.outputs import to_numpy
 from tensorreg.samples import Samples
 from tensorreg.samples.mapped import gathered
 
@@ -36,7 +37,7 @@ __all__ = ["Center", "LogRatio", "MaskScatter", "Scale"]
 _WATER_SHIFT = 3400e-7  # the Raman shift of water's O–H stretch, per nm
 
 
-class _Step(TransformerMixin, BaseEstimator, auto_wrap_output_keys=None):
+class _Step(TransformerMixin, BaseEstimator, auto_wrap_output_keys=None):  # type: ignore[call-arg]
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()
         tags.input_tags.three_d_array = tags.input_tags.allow_nan = True
@@ -64,7 +65,9 @@ class _Step(TransformerMixin, BaseEstimator, auto_wrap_output_keys=None):
             return type(X)(values, X.index, X.columns)
         if is_xarray(X):
             return X.copy(data=values)
-        return like_input(values, X) if bare(X) is X else replace(X, values=values)
+        if isinstance(X, torch.Tensor):
+            return torch.as_tensor(values, device=X.device)
+        return values if bare(X) is X else replace(X, values=values)
 
     def _learn(self, values: np.ndarray, names: Names, labels: Labels) -> None:
         raise NotImplementedError
@@ -75,7 +78,7 @@ class _Step(TransformerMixin, BaseEstimator, auto_wrap_output_keys=None):
 
 def _numbers(X: Any) -> np.ndarray:
     X = gathered(bare(X)) if isinstance(bare(X), Samples) else bare(X)
-    values = X.astype(float).filled(np.nan) if isinstance(X, np.ma.MaskedArray) else to_numpy(X)
+    values = np.ma.filled(X.astype(float), np.nan) if isinstance(X, np.ma.MaskedArray) else to_numpy(X)
     if values.ndim < 2 or values.dtype.kind not in "biuf":
         raise ValueError(
             f"X must hold numbers, with the samples on axis 0; got {values.dtype} of shape {values.shape}."

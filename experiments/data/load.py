@@ -29,7 +29,6 @@ from tensorreg.io.labelled import LabelledArray
 from tensorreg.io.tables.columns import Table
 
 _SOURCES = {"file": from_file, "images": from_images, "table": from_table}
-_AS_IN_THE_FIT = ("missing_values", "window")
 
 
 def load_data(
@@ -86,7 +85,8 @@ def load_data(
     array = _keep(array, subjects.kept[whole], ids[whole])
     own_coding |= source_coding | {
         "id": subjects.id_column,
-        **{key: getattr(options, key) for key in _AS_IN_THE_FIT},
+        "missing_values": options.missing_values,
+        "window": options.window,
     }
     return _with_coding(
         Dataset(name=name_of(options), space=array.space, coding=own_coding, **_samples(array), **fields)
@@ -123,7 +123,8 @@ def _with_fitted_names(options: Options, coding: Coding) -> Options:
     modes = coding.get("table_modes", coding.get("mode_names")) if options.name == "table" else None
     return replace(
         options,
-        **{key: getattr(options, key) or coding.get(key) or [] for key in _AS_IN_THE_FIT},
+        missing_values=options.missing_values or coding.get("missing_values", []),
+        window=options.window or coding.get("window", []),
         covariates=covariates,
         offset=options.offset or coding.get("offset"),
         id=options.id or (coding.get("id") if needs_id else None),

@@ -61,13 +61,13 @@ def load_several(config: Mapping[str, Any], coding: Coding | None, load: Callabl
     rows = np.array([match_ids(ids, part.sample_ids) for part in parts.values()])
     starts, holder = np.cumsum([0, *(len(part.X) for part in parts.values())]), (rows >= 0).argmax(0)
     places = starts[holder] + rows[holder, np.arange(len(ids))]
-    columns = {
+    columns: dict[str, Any] = {
         key: np.concatenate(found)[places] if all(each is not None for each in found) else None
         for key in _PER_SAMPLE
         for found in [[getattr(part, key) for part in parts.values()]]
     }
     own = {"arrays": {name: part.coding for name, part in parts.items()}}
-    known = {
+    known: dict[str, Any] = {
         "covariate_names": fullest.covariate_names,
         "name": " + ".join(parts),
         "coding": fullest.coding | own,

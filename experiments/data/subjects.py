@@ -79,7 +79,9 @@ class Subjects:
         ids = [
             own.name
             for own in table.columns
-            if own.name in id_parts(column and column.name) or is_index_name(own.name) or is_id_name(own.name)
+            if own.name in id_parts(column.name if column else None)
+            or is_index_name(own.name)
+            or is_id_name(own.name)
         ]
         values = [own for own in table.columns if own.name not in ids]
         return [own.take(rows) for own in values or table.columns[-1:]]

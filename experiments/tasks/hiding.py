@@ -28,7 +28,7 @@ def draw_blocks(observed: np.ndarray, axes: tuple[int, ...], share: float, seed:
     """The observed entries of a random share of the blocks that span `axes`. Each sample keeps one block."""
     if not axes:
         return draw_entries(observed, share, seed)
-    blocks, rng = observed.any(axes, keepdims=True), np.random.default_rng(seed)
+    blocks, rng = np.asarray(observed.any(axes, keepdims=True)), np.random.default_rng(seed)
     keys = np.where(blocks, rng.random(blocks.shape), -1).reshape(len(blocks), -1)
     keys[np.arange(len(keys)), keys.argmax(1)] = -1
     free, size = np.flatnonzero(keys >= 0), prod(observed.shape[axis] for axis in axes)

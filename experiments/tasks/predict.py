@@ -21,7 +21,7 @@ from experiments.tasks.supervised import StoredSteps, evaluate, finish
 from tensorreg.estimator.base import final_step
 from tensorreg.estimator.inputs import read_target
 from tensorreg.estimator.labels import label_text
-from tensorreg.inference.permuting.any_estimator import HeldOutModel
+from tensorreg.inference.any_estimator import HeldOutModel
 from tensorreg.io import read_metadata, write_csv
 from tensorreg.report.reading import Reading
 from tensorreg.targets.choose import predicted_columns

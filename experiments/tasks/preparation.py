@@ -30,7 +30,7 @@ def with_preparation(cfg: DictConfig, estimator: Any, data: Dataset) -> Any:
             step = _STEPS[check_option("Each step of prepare", name, tuple(_STEPS))]()
             if not isinstance(arguments, Mapping) or not arguments.keys() <= step.get_params().keys():
                 raise ValueError(
-                    f"In prepare, {name} takes the keys {list(step.get_params())}; got {arguments}."
+                    f"In prepare, {name!s} takes the keys {list(step.get_params())}; got {arguments}."
                 )
             steps.append(step.set_params(**arguments))
     if steps and data.arrays:

@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Any
 
 from tensorreg.estimator.checks.ranges import has_wild_values
 from tensorreg.evaluation.scores import Lead, paired_lead
-from tensorreg.inference.permuting.any_estimator import is_ours
+from tensorreg.inference.any_estimator import is_ours
 from tensorreg.targets.scores import SCORES
 
 if TYPE_CHECKING:

@@ -29,9 +29,9 @@ from tensorreg.evaluation.result import Evaluation
 from tensorreg.evaluation.scores import Contender
 from tensorreg.evaluation.steps import Steps
 from tensorreg.evaluation.twins import Twins, keep_together
+from tensorreg.inference.any_estimator import as_fitted, is_ours, seeded
 from tensorreg.inference.covariates import with_average_levels
 from tensorreg.inference.permutation import check_permutations
-from tensorreg.inference.permuting.any_estimator import as_fitted, is_ours, seeded
 from tensorreg.inference.permuting.exchange import EXCHANGES
 from tensorreg.inference.study import Study
 from tensorreg.models.ensemble.arrays import present_rows

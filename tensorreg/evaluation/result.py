@@ -162,7 +162,7 @@ class Evaluation:
             )
             for name, members in {other: ~study.covariates[:, columns].any(1), **levels}.items():
                 if not any(np.array_equal(members, known) for known in sites.values()):
-                    sites[name] = members
+                    sites[name] = np.asarray(members)
         return sites
 
     def last_step(self) -> tuple[Any, Any, dict[str, Any]]:

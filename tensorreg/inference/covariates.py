@@ -44,7 +44,7 @@ def with_average_levels(table: np.ndarray, train: np.ndarray) -> np.ndarray:
         levels = table[:, columns] @ np.arange(1, len(columns) + 1)
         if (unseen := ~np.isin(levels, levels[train])).any():
             result = result.copy()
-            result[np.ix_(unseen, columns)] = table[np.ix_(train, columns)].mean(0)
+            result[np.ix_(unseen, np.array(columns))] = table[train][:, columns].mean(0)
     return result
 
 

@@ -16,8 +16,8 @@ from tensorreg.estimator.labels import bare, is_labelled, is_pandas, read_axes, 
 from tensorreg.estimator.matching import match_samples, samples_first
 from tensorreg.estimator.names import natural_key
 from tensorreg.estimator.outputs import to_numpy
+from tensorreg.inference.any_estimator import Columns, HeldOutModel, fit_clone
 from tensorreg.inference.covariates import with_average_levels
-from tensorreg.inference.permuting.any_estimator import Columns, HeldOutModel, fit_clone
 from tensorreg.models.ensemble.arrays import aligned_arrays, leading_array
 from tensorreg.samples import as_samples, resolve_device
 from tensorreg.targets.base import Target

@@ -53,7 +53,7 @@ def read_modes(model: Any, intervals: Any = None) -> list[Mode]:
 
 
 def has_class_axis(model: Any) -> bool:
-    return isinstance(model, SupervisedClassifier) and model.module_.n_outputs > 1
+    return isinstance(model, SupervisedClassifier) and len(model.classes_) > 2 and not model._outcome
 
 
 def component_classes(model: Any, intervals: Any = None) -> np.ndarray | None:

@@ -131,7 +131,7 @@ def _draw_scalp(ax: Axes, mode: Mode, places: np.ndarray, column: int) -> None:
     ax.plot(
         np.array([-0.12, 0, 0.12]) * radius, np.array([0.99, 1.12, 0.99]) * radius, color=GREY, linewidth=1
     )
-    ax.scatter(*points.T, 3, "black", linewidths=0)
+    ax.scatter(points[:, 0], points[:, 1], 3, "black", linewidths=0)
     for at in np.argsort(-np.abs(weights))[: min(3, np.count_nonzero(weights))]:
         ax.annotate(
             shown(labels[at], 8),

@@ -110,7 +110,7 @@ class Decomposed:
     def _ranks(self) -> Section | None:
         if self.ranks is None:
             return None
-        rows = [
+        rows: list[list[str | Cell]] = [
             [
                 Cell(str(row.rank), note="the model" * (row.rank == self.model.rank_)),
                 f"{row.explained_variance:.2%}",

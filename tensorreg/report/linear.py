@@ -1,6 +1,6 @@
 """The sections that read a linear model: its maps and components, in terms that do not depend on units."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import combinations
@@ -112,7 +112,8 @@ class LinearReport:
         """Where the pattern is strongest. An edge, and entries of one name, are listed once."""
         sizes, rows = np.abs(pattern), dict[str, list[str | Cell]]()
         if pair := self.mirrored:
-            first, second = (np.indices(pattern.shape, sparse=True)[axis] for axis in pair)
+            grids: Sequence[np.ndarray] = np.indices(pattern.shape, sparse=True)
+            first, second = grids[pair[0]], grids[pair[1]]
             sizes, weights = sizes * (first <= second), weights + weights.swapaxes(*pair) * (first < second)
         order = np.argsort(-sizes, axis=None, kind="stable")[: min(np.count_nonzero(sizes), 1000)]
         for index in zip(*np.unravel_index(order, pattern.shape)):

@@ -30,6 +30,7 @@ _MOVES = (
     ("io", "io.arrays", "hdf5 matlab python_formats r_formats matrices scans long_tables>long"),
     ("io", "io.tables", "columns delimited layout numerals text workbooks"),
     ("io", "estimator", "names"),
+    ("inference.permuting", "inference", "any_estimator"),
     ("io", "io.stored", "storage>models stored_values>values"),
 )
 _HOMES = {

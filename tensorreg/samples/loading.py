@@ -85,11 +85,11 @@ def read_rows(target: Tensor, source: Array, rows: np.ndarray) -> Tensor:
             for places, run in consecutive_runs(rows[positions] - first):
                 target.numpy()[positions[places]] = part[run]
     elif (len(runs) == 1 or target[0].numel() >= _TILE) and not is_transposed(source):
-        for positions, run in runs:
+        for places, run in runs:
             if view is None:
-                target[positions].numpy()[...] = source[run]
+                target[places].numpy()[...] = source[run]
             else:
-                target[positions].copy_(view[run])  # torch converts float16 far faster than NumPy
+                target[places].copy_(view[run])  # torch converts float16 far faster than NumPy
     elif view is not None and is_ready(view, target.device, target.dtype):
         torch.index_select(view, 0, torch.as_tensor(rows, device=view.device), out=target)
     elif isinstance(source, Tensor):

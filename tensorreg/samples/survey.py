@@ -52,13 +52,11 @@ def _extremes(samples: Samples, watch: np.ndarray, complete: bool) -> tuple[Tens
     coordinates = np.unravel_index(watch, samples.sample_shape)
     places = np.ravel_multi_index([coordinates[mode] for mode in modes], stored_shape)
     order = np.argsort(places)
-    places, new = places[order], {"dtype": samples.dtype, "device": samples.device}
+    places, like = places[order], torch.empty(0, dtype=samples.dtype, device=samples.device)
     indices = torch.as_tensor(places, device=samples.device)
-    by_sample, by_entry = (
-        torch.full((2, size), torch.inf, **new) for size in (samples.n, samples.sample_size)
-    )
+    by_sample, by_entry = (like.new_full((2, size), torch.inf) for size in (samples.n, samples.sample_size))
     by_sample[1], by_entry[1] = -torch.inf, -torch.inf
-    watched = torch.empty(samples.n, len(watch), **new)
+    watched = like.new_empty(samples.n, len(watch))
     for rows, entries, matrix in pieces:
         _extend(by_sample[:, rows], by_entry[:, entries], matrix, complete)
         inside = slice(*np.searchsorted(places, [entries.start, entries.stop]))
@@ -92,7 +90,7 @@ def _extend(by_row: Tensor, by_column: Tensor, matrix: Tensor, complete: bool) -
     if not matrix.is_contiguous() and matrix.T.is_contiguous():
         by_row, by_column, matrix = by_column, by_row, matrix.T
     room = (_TILE_BYTES if matrix.is_cpu else budget() // 4) // matrix.element_size()
-    for rows, columns in tiles(*matrix.shape, room):
+    for rows, columns in tiles(len(matrix), matrix.shape[1], room):
         tile = matrix[rows, columns]
         for side, reduce, keep, gap in (
             (0, torch.amin, torch.minimum, torch.inf),

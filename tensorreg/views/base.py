@@ -21,7 +21,7 @@ class NotApplicableError(ValueError):
     """The samples lack what a view needs."""
 
 
-class View(TransformerMixin, BaseEstimator, auto_wrap_output_keys=None):
+class View(TransformerMixin, BaseEstimator, auto_wrap_output_keys=None):  # type: ignore[call-arg]
     """A subclass learns in `_learn`, and gives its change of a block in `_change`."""
 
     _title: ClassVar[str]

@@ -252,5 +252,5 @@ def test_bad_input(data):
         bootstrap(model, data.X, data.y > 0)
     with pytest.raises(ValueError, match=r"samples of shape \(5, 4\)"):
         bootstrap(model, data.X[:, :3], data.labels)
-    with pytest.raises(TypeError, match="supervised estimators; got Ridge"):
+    with pytest.raises(TypeError, match="supervised estimators or decompositions; got Ridge"):
         bootstrap(Ridge(), data.X, data.y)

@@ -151,7 +151,7 @@ def has_wild_values(y: np.ndarray) -> bool:
 def without_wild_values(y: np.ndarray) -> np.ndarray:
     """`y`, with the values that `check_target` would warn of clipped to the range of the others."""
     table = y.reshape(len(y), -1).astype(np.float64)
-    wild = _wild(_excess(table, _bands(table)), None) if len(y) >= _FEWEST else []
+    wild = _wild(_excess(table, _bands(table)), None) if len(y) >= _FEWEST else np.empty(0, int)
     if not 0 < len(wild) < len(y):
         return y
     others = np.delete(y, wild, 0)

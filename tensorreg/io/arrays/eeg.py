@@ -85,7 +85,7 @@ def _cut(mne: Any, raw: Any, text: TextFormat, path: Path) -> Any:
     events, codes = (
         mne.events_from_annotations(raw, regexp=r"^(?!(?i:bad|edge|boundary|new segment))", **_QUIET)
         if len(raw.annotations)
-        else ([], {})
+        else (np.empty((0, 3), int), {})
     )
     if not len(events) and "stim" in raw:
         events = mne.find_events(raw, shortest_event=1, **_QUIET)

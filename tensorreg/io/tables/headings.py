@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Sequence
-from itertools import accumulate, zip_longest
+from itertools import zip_longest
 
 from tensorreg.estimator.names import is_id_name, repeated
 from tensorreg.io.tables.layout import Row, filled
@@ -67,7 +67,7 @@ def joined_names(rows: Sequence[Row], main: int) -> Row:
     )
     if spans or names_corner or repeated(filter(None, grid[main])):
         # A name that spans several columns stands above the first.
-        upper = list(accumulate(grid[0], lambda left, own: own or left))
+        upper = [next(filter(None, grid[0][at::-1]), "") for at in range(width)]
         kept = [upper, *(row for row in grid[1:] if row is grid[main] or not is_units(row))]
         return [
             "_".join(dict.fromkeys(filter(None, own))) if any(own[1:]) else top

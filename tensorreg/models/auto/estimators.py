@@ -41,7 +41,7 @@ class BaseAuto(DenseModel):
         return self._twin(AutoTensorRegressor)
 
     def _sparse_stand_in(self) -> SupervisedModel | None:
-        if self._outcome or getattr(self, "outcome_shape_", ()):
+        if self._outcome or vars(self).get("outcome_shape_"):
             return None
         part = self.estimators_.get("sparse") if self.__sklearn_is_fitted__() else None
         kind = TensorLogisticRegressionCV if isinstance(self, DenseClassifier) else TensorGLMCV

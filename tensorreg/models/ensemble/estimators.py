@@ -123,7 +123,7 @@ class BaseEnsemble(TensorEstimator):
             if LINEAR in fitted.blend_:
                 fitted.variants_["linear model alone"] = Mixture({LINEAR: 1.0}, 0 * one.mixture.levels)
         fitted._finish(training, held_out)
-        vars(self).update(vars(fitted))
+        self.__dict__.update(vars(fitted))
         return self
 
     def _shared(self) -> dict[str, Any]:
@@ -189,7 +189,7 @@ class BaseEnsemble(TensorEstimator):
         fits, etas = dict[str, FittedArray](), []
         for name, array in arrays.items():
             rows = present_rows(array)
-            own = {
+            own: dict[str, Any] = {
                 key: each if each is None or np.isscalar(each) else each[rows]
                 for key, each in columns.items()
             }
@@ -217,7 +217,7 @@ class BaseEnsemble(TensorEstimator):
             return Mixture(multipliers, levels), eta, weights
 
         self.mixture_, eta, weights = combined(list(arrays))
-        self.blend_ = {
+        self.blend_: dict[str, float] = {
             key: own * weights[key.split("/")[0]] / sum(weights.values()) for key, own in self.blend_.items()
         }
         others = {name: [other for other in arrays if other != name] for name in arrays}
@@ -293,7 +293,7 @@ class BaseEnsemble(TensorEstimator):
     def _score(self, metric: Any, X: Any, y: Any, covariates: Any, sample_weight: Any) -> float:
         X = aligned_arrays(X, y) if isinstance(X, Mapping) else X
         given = match_samples(leading_array(X), y=y, covariates=covariates, sample_weight=sample_weight)
-        predicted = self.predict(X, given["covariates"])  # type: ignore[attr-defined]
+        predicted = self.predict(X, given["covariates"])
         return score_predictions(metric, given["y"], predicted, given["sample_weight"])
 
 
@@ -428,7 +428,7 @@ class TensorEnsembleClassifier(ClassifierMixin, BaseEnsemble):
 
     def predict(self, X: Any, covariates: Any = None) -> Any:
         """The most probable labels."""
-        return SupervisedClassifier._labels(self, self._eta(X, covariates), leading_array(X))  # type: ignore[arg-type]
+        return SupervisedClassifier._labels(self, self._eta(X, covariates), leading_array(X))
 
     def score(self, X: Any, y: Any, covariates: Any = None, sample_weight: Any = None) -> float:
         """The share of correct predictions."""

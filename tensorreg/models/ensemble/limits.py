@@ -38,7 +38,7 @@ def within(samples: Samples, limits: np.ndarray) -> Samples:
     """A sample that lies well beyond `limits` is clipped to them. The others stay exactly as they are."""
     low, high = send_like(limits, torch.empty(0, dtype=samples.dtype, device=samples.device))
     scale = torch.where(high > low, 1 / (high - low), 0)
-    reach = _EXCESS * max(1, np.count_nonzero(limits[1] > limits[0])) ** 0.5
+    reach = _EXCESS * max(1, int(np.count_nonzero(limits[1] > limits[0]))) ** 0.5
 
     def change(block: Tensor) -> Tensor:
         clipped = block.clamp(low, high)

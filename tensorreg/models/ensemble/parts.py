@@ -78,7 +78,7 @@ def _fit_ridge(training: Training, view: View, standardize: bool, shared: dict[s
     )
     kind = TensorRidge if training.classes is None else TensorRidgeClassifier
     priors = "auto" if isinstance(view, BandPower) else "independent"
-    model = kind(priors, standardize=standardize, summary_rank=2, **shared | {"missing": "error"})
+    model = kind(priors, standardize=standardize, summary_rank=2).set_params(**shared | {"missing": "error"})
     with checkpoint.loop("view"):
         models = model._fit(replace(training, inputs=inputs, design=Design.of(inputs, model.fit_intercept)))
     return Part(model, models.held_out[0], models.fit.counts)

@@ -89,9 +89,8 @@ class Subsets:
     def of(cls, entries: Entries, plan: Plan) -> Self:
         """A subset of the samples has no neighbours and no given scores, so those constraints are dropped."""
         own = plan.constraints
-        smooth, fixed = (
-            {mode: part for mode, part in kind.items() if mode} for kind in (own.smooth, own.fixed)
-        )
+        smooth = {mode: part for mode, part in own.smooth.items() if mode}
+        fixed = {mode: part for mode, part in own.fixed.items() if mode}
         return cls(entries, replace(plan, constraints=replace(own, smooth=smooth, fixed=fixed)))
 
     @cached_property

@@ -56,7 +56,8 @@ class Resampled:
     def _refit(self, counts: np.ndarray) -> tuple[list[list[Tensor]], bool]:
         model, plan, whole = self.model, self.plan, self.entries
         rows = torch.from_numpy(np.repeat(np.arange(len(counts)), counts.astype(int))).to(whole.device)
-        entries = hold(*(None if part is None else part[rows] for part in whole.slab(slice(None))))
+        values, observed = whole.slab(slice(None))
+        entries = hold(values[rows], None if observed is None else observed[rows])
         if isinstance(plan.prior, Tensor):
             plan = replace(plan, prior=torch.cat([plan.prior[rows], plan.prior[len(counts) :]]))
         scores, *loadings = (whole.tensor(factor.detach())[:, None] for factor in model.module_.factors)

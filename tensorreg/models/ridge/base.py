@@ -161,13 +161,13 @@ class DenseClassifier(DenseModel, SupervisedClassifier):
         check_flags(self, "ordinal")
         if not self.ordinal:
             super().fit(X, y, covariates, sample_weight, groups)
-            vars(self).pop("thresholds_", None)
+            self.__dict__.pop("thresholds_", None)
             return self
         self._grades = read_grades(y)
         try:
             return super().fit(X, y, covariates, sample_weight, groups)
         finally:
-            vars(self).pop("_codes", None)
+            self.__dict__.pop("_codes", None)
             del self._grades
 
     def _weighted(self, inputs: Inputs) -> tuple[Inputs, np.ndarray | None]:

@@ -26,8 +26,8 @@ def calibrate(
     others from being masked, and gives shrinkage LDA (Hastie, Buja and Tibshirani's penalised discriminants).
     """
     if not scores.is_cpu:  # a few numbers for each sample, and a loop that would wait at every step
-        *data, own = on_host(scores, members, weights, redundancy)
-        slopes, biases = calibrate(*data, shift, own)  # type: ignore[call-arg]
+        data = on_host(scores, members, weights, redundancy)
+        slopes, biases = calibrate(data[0], data[1], data[2], shift, data[3])
         return send_like(slopes, scores), send_like(biases, scores)
     sizes = members @ weights
     means = (members * weights) @ scores.mT / sizes.clamp_min(1e-300)[..., None]  # (B, classes, outputs)

@@ -57,7 +57,7 @@ def distinct(inputs: Inputs) -> tuple[np.ndarray, Inputs, Tensor]:
             weights=inputs.weights.new_tensor(weights),
             groups=None if inputs.groups is None else inputs.groups[rows],
         )
-    counts = np.ones(len(rows))
+    counts: np.ndarray = np.ones(len(rows))
     if (weights != 1).any() and _repeat_by_chance(inputs):
         # A table of frequencies has each combination once. Records that repeat count, and their weights not.
         counts = weights if records.max() == 1 and not (weights % 1).any() else records
@@ -82,9 +82,9 @@ def design_effect(targets: Tensor, scores: Tensor, weights: Tensor, groups: np.n
         return targets.new_ones(len(targets))
     shares, rows = weights / weights.sum(), slice(-scores.shape[1], None)
     y, s = (to_numpy(each - (each @ shares)[..., None]) for each in (targets[:, rows], scores))
-    shares = to_numpy(shares)
-    slopes = (y * s) @ shares / (np.square(y) @ shares).clip(1e-300)
-    parts = (y * (s - slopes[..., None] * y)).sum(1) * shares
+    own = to_numpy(shares)
+    slopes = (y * s) @ own / (np.square(y) @ own).clip(1e-300)
+    parts = (y * (s - slopes[..., None] * y)).sum(1) * own
     order = np.argsort(codes := np.unique(groups, return_inverse=True)[1], kind="stable")
     sums = np.add.reduceat(parts[:, order], np.flatnonzero(np.diff(codes[order], prepend=-1)), axis=1)
     return targets.new_tensor((np.square(sums).sum(1) / np.square(parts).sum(1).clip(1e-300)).clip(1))

@@ -181,7 +181,7 @@ class Design:
         """Whether the entries' spreads differ by little more than chance, so that standardising is idle."""
         raw, standard = fetch(*self.scales)
         logs, chance = np.log(standard[standard > 0]), (2 * self.samples.n) ** -0.5
-        return len(logs) == np.count_nonzero(raw) > 1 and float(logs.std(ddof=1)) < 1.5 * chance
+        return len(logs) == int(np.count_nonzero(raw)) > 1 and float(logs.std(ddof=1)) < 1.5 * chance
 
     @property
     def long_modes_first(self) -> list[int]:

@@ -76,7 +76,9 @@ def refit_focused(search: Search, fit: RidgeFit, groups: np.ndarray | None, seed
     penalties = np.array(_FACTORS if search.space.alpha is None else [1.0])
     penalties *= max(float(trial.alphas), 1e-12 * trial.size) / unit
     tests = [test for _, test in counted_splits(_FOLDS, _by_size(design), groups, None, seed)]
-    held = send_like([np.isin(np.arange(design.samples.n), test) for test in [*tests, []]], design.weights)
+    held = send_like(
+        [np.isin(np.arange(design.samples.n), test) for test in [*tests, np.empty(0, int)]], design.weights
+    )
     priors, grid = focused(design, prior, search.targets[0], 1 - held), send_like(penalties, held)
     errors = search.targets.new_zeros(1, search.targets.shape[1], len(grid), design.samples.n)
     for own, spectrum in zip(held > 0, Spectrum.of(design, priors)):  # the last has seen them all

@@ -176,7 +176,10 @@ class AutoTensorSurvival(BaseAuto):
                 models = ridge._fit(training)
             with torch.no_grad():
                 new = to_numpy(ridge.module_(inputs.samples, inputs.covariates)).astype(np.float64)
-            converged, eta = np.ptp(new - eta) < max(1e-7, 300 * torch.finfo(inputs.weights.dtype).eps), new
+            converged, eta = (
+                float(np.ptp(new - eta)) < max(1e-7, 300 * torch.finfo(inputs.weights.dtype).eps),
+                new,
+            )
             if converged:
                 break
         coef, fixed = linear_terms(ridge)

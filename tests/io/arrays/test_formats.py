@@ -108,6 +108,7 @@ def test_merged_cells_hold_their_value_throughout(tmp_path):
     [
         ("id,a,b\n#q2:types,numeric,numeric", ["a", "b"]),
         ("id,a,b\n,kg,years", ["a", "b"]),
+        ("id,a,b\n,-,-", ["a", "b"]),
         ("id,a,b\n<chr>,<dbl>,<dbl>", ["a", "b"]),
         (",left,left\n,mean,sd\nid,,", ["left_mean", "left_sd"]),
         (",left,right\nid,mean,mean", ["left_mean", "right_mean"]),

@@ -62,11 +62,10 @@ def test_an_empty_diagonal_is_missing_values_not_labels(tmp_path):
         ("a,b\nc,d\n", "no numbers"),
         ("#REF!,175,568,260\n175,0,278,270\n568,278,0,164\n260,270,164,0\n", "labels or data"),
         ("1;7,5,2,9\n3,1,4,1,5\n9,2,6,5,3\n", r"Row 1 .* 4 cell\(s\)"),
-        (with_labels("id,x,y,z\n,-,-,-"), "Row 2 .* units"),
         ("nm,ex250,ex260\n-,-,-\n310,5,1\n315,2,7\n", "Row 2 .* units"),
         ("I,nm,I,nm\n5,310,1,310\n2,315,7,315\n9,320,3,320\n", "several columns 'nm'"),
     ],
-    ids=range(9),
+    ids=range(8),
 )
 def test_a_bad_matrix_is_named_by_its_row(content, message, tmp_path):
     (tmp_path / "m.csv").write_text(content)

@@ -26,7 +26,8 @@ _FILLINGS = 8
 
 def is_several(y: Any) -> bool:
     """One column is one outcome."""
-    return y is not None and np.ndim(y) > 1 and int(np.prod(np.shape(y)[1:])) > 1
+    shape = y.shape if hasattr(y, "shape") else np.asarray(y).shape
+    return int(np.prod(shape[1:])) > 1
 
 
 def read_outcomes(y: Any) -> np.ndarray:

@@ -43,7 +43,7 @@ class DenseRegressor(IntervalMixin, DenseModel, SupervisedRegressor):
         if not is_several(y):
             super().fit(X, y, covariates, sample_weight, groups)
             for name in ("outcome_shape_", "outcome_names_"):
-                vars(self).pop(name, None)
+                self.__dict__.pop(name, None)
             return self
         given = match_samples(X, y=y, covariates=covariates, sample_weight=sample_weight, groups=groups)
         table = read_outcomes(given.pop("y"))
@@ -110,7 +110,7 @@ class DenseRegressor(IntervalMixin, DenseModel, SupervisedRegressor):
             self.covariate_coef_.reshape(*shape, fixed.shape[1] - 1),
         )
         for name in ("interval_widths_", "interval_levels_"):
-            vars(self).pop(name, None)
+            self.__dict__.pop(name, None)
 
     def _keep_errors(self, errors: Any, weights: Any, groups: np.ndarray | None) -> None:
         shape = self.outcome_shape_ if np.ndim(errors) > 1 else ()

@@ -1,0 +1,12 @@
+from tensorreg.io.arrays.long import read_long_table as read_long_table
+from tensorreg.io.arrays.read import list_contents as list_contents
+from tensorreg.io.arrays.read import read_array as read_array
+from tensorreg.io.arrays.read import read_table as read_table
+from tensorreg.io.images.read import read_images as read_images
+from tensorreg.io.labelled import LabelledArray as LabelledArray
+from tensorreg.io.space import ImageSpace as ImageSpace
+from tensorreg.io.stored.models import load as load
+from tensorreg.io.stored.models import read_metadata as read_metadata
+from tensorreg.io.stored.models import save as save
+from tensorreg.io.writers import write_csv as write_csv
+from tensorreg.io.writers import write_nifti as write_nifti
