@@ -13,15 +13,16 @@ PAGE = (Path(__file__).parents[2] / "docs" / "examples.md").read_text(encoding="
 
 
 @pytest.fixture
-def follow(data_dir, tmp_path, monkeypatch):
+def follow(request, tmp_path, monkeypatch):
     """Run the code of the section on a file, and give each command's result."""
-    pytest.importorskip("rdata")
     monkeypatch.chdir(tmp_path)
 
-    def section(name):
-        if not (data_dir / name).exists():
-            pytest.skip(f"{name} is not in TENSORREG_DATA")
-        (tmp_path / name).symlink_to(data_dir / name)
+    def section(name, is_public=True):
+        if is_public:
+            source = request.getfixturevalue("data_dir") / name
+            if not source.exists():
+                pytest.skip(f"{name} is not in TENSORREG_DATA")
+            (tmp_path / (name := source.name)).symlink_to(source)
         [text], results = [part for part in PAGE.split("\n## ") if name in part], []
         for language, code in re.findall(r"^```(\w+)\n(.*?)^```", text, re.M | re.S):
             if language == "py":
@@ -63,11 +64,23 @@ def test_a_time_course_with_missed_visits(follow):
     assert months.min() > 0.6 * months.max()
 
 
+def test_eeg(follow):
+    [result] = follow("motor-epo.fif", is_public=False)
+    assert result.metrics["answer"]["score"] > 0.9
+    assert float(re.search(r"Linear model alone: ([\d.]+\d)", result.page)[1]) < 0.6
+
+
+def test_survival(follow):
+    answer = follow("labs.csv", is_public=False)[0].metrics["answer"]
+    assert answer["score"] == pytest.approx(0.75, abs=0.03) and answer["covariates_score"] < 0.6
+    assert answer["better_than_covariates"]
+
+
 def test_spectra(follow):
-    [result] = follow("amino.rda")
-    record, table = result.metrics, result.table("factors")
-    assert record["explained_variance"] > 0.999 and record["scores"]["r2"] > 0.998
-    assert record["core_consistency"] > 95
+    [result] = follow("tensors/dorrit.npz")
+    table, ranks = result.table("factors"), result.table("ranks").set_index("rank")
+    assert result.metrics["answer"]["verdict"].startswith("4 components replicate")
+    assert ranks["core_consistency"][4] > 99 > 0 > ranks["core_consistency"][5] and ranks["split_half"][4] > 0.99
+    assert result.table("samples")["set_aside"].sum() == 3
     peaks = table.loc[table.groupby(["mode", "component"])["value"].idxmax()].groupby("mode")["label"]
-    assert peaks.get_group("emission").astype(int).tolist() == pytest.approx([358, 305, 286], abs=1)
-    assert peaks.get_group("sample").tolist() == ["Sample 1", "Sample 2", "Sample 3"]
+    assert peaks.get_group("emission").astype(float).tolist() == pytest.approx([361, 317, 331, 283], abs=2)
