@@ -114,7 +114,7 @@ def _draw_scalp(ax: Axes, mode: Mode, places: np.ndarray, column: int) -> None:
     """Seen from above with the nose up. Each point takes the weights of the sensors near it."""
     known = np.isfinite(places[:, 0])
     points, weights, labels = places[known], mode.factor[known, column], np.asarray(mode.labels)[known]
-    radius, most = max(1.0, 1.03 * np.hypot(*points.T).max()), np.abs(weights).max() or 1.0
+    radius, most = max(1.0, 1.03 * np.hypot(*points.T).max()), 1.6 * np.abs(weights).max() or 1.0
     grid = np.stack(np.meshgrid(*[np.linspace(-radius, radius, 80)] * 2), -1)
     nearness = 1 / (np.square(grid[:, :, None] - points).sum(3) + 1e-4) ** 2
     extent = (-radius, radius, -radius, radius)

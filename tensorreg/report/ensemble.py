@@ -22,7 +22,7 @@ if TYPE_CHECKING:
 _WHAT = {
     LINEAR: "the entries themselves",
     "covariance": "the covariance of channels across time",
-    "bands": "that covariance in each band of frequency",
+    "bands": "the covariance of channels in each band of frequency",
     "power": "each channel's power in bands of frequency",
     "filters": "shapes in the series, by random filters",
     "radial": "likeness to training samples",
@@ -56,7 +56,8 @@ def ensemble_sections(found: "Evaluation", reading: Reading, signs: str) -> Iter
             blocks,
             f"{model.blend_[key]:.0%} of the blend",
         )
-        if view is None and model.blend_[key] >= 0.5 and (components := part.components()):
+        on_scalp = name == "power" and part.modes[0].places is not None
+        if (on_scalp or (view is None and model.blend_[key] >= 0.5)) and (components := part.components()):
             yield replace(components, note=key)
 
 

@@ -179,12 +179,17 @@ class LinearReport:
         reading = "Where each component's signal lies: the correlation of its score with each index."
         blocks: list[Block] = [
             Picture.of(
-                "component_patterns",
+                "component_patterns" + self.suffix,
                 draw_modes([correlations[at] for at in kept], shown, classes),
                 reading,
                 "Patterns",
             ),
-            Picture.of("weights", draw_modes([modes[at] for at in kept], shown, classes), caption, "Weights"),
+            Picture.of(
+                "weights" + self.suffix,
+                draw_modes([modes[at] for at in kept], shown, classes),
+                caption,
+                "Weights",
+            ),
         ]
         if summarised:
             fidelity = (

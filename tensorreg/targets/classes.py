@@ -115,7 +115,8 @@ class Classes(Target):
         alone = len(pairs) == len(np.unique(units[rows]))
         sizes = np.unique(pairs[:, 1] if alone else self.values[rows], return_counts=True)[1]
         variances = (sizes.sum() + 1) / (12 * sizes * (sizes.sum() - sizes).clip(1))
-        return float(np.sqrt(variances[0] if self.is_binary else variances.mean() / len(sizes)))
+        # Each pair of classes counts in the statistics of both, so their mean varies twice as much.
+        return float(np.sqrt(2 * variances.mean() / len(sizes)))
 
     def statistic(
         self, values: np.ndarray, weights: np.ndarray, outputs: np.ndarray, folds: np.ndarray

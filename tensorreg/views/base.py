@@ -59,7 +59,13 @@ class View(TransformerMixin, BaseEstimator, auto_wrap_output_keys=None):  # type
         values = like_input(gathered(self._of(samples)), X)
         if bare(X) is not X:
             names, labels = [X.names[0], *self.names_], [X.labels[0], *self.labels_]
-            return replace(X, values=values, names=names, labels=labels, space=None)
+            return replace(
+                X,
+                values=values,
+                names=names,
+                labels=labels,
+                space=X.space if X.space and X.space.sensors else None,
+            )
         if is_xarray(X):
             dims, along = [X.dims[0], *self.names_], [read_axes(X)[1][0], *self.labels_]
             return type(X)(values, {dim: own for dim, own in zip(dims, along) if own is not None}, dims)

@@ -67,6 +67,7 @@ def test_a_time_course_with_missed_visits(follow):
 def test_eeg(follow):
     [result] = follow("motor-epo.fif", is_public=False)
     assert result.metrics["answer"]["score"] > 0.9
+    assert any("<image" in path.read_text() for path in result.folder.glob("figures/component_patterns*"))
     assert float(re.search(r"Linear model alone: ([\d.]+\d)", result.page)[1]) < 0.6
 
 
@@ -80,7 +81,9 @@ def test_spectra(follow):
     [result] = follow("tensors/dorrit.npz")
     table, ranks = result.table("factors"), result.table("ranks").set_index("rank")
     assert result.metrics["answer"]["verdict"].startswith("4 components replicate")
-    assert ranks["core_consistency"][4] > 99 > 0 > ranks["core_consistency"][5] and ranks["split_half"][4] > 0.99
+    assert (
+        ranks["core_consistency"][4] > 99 > 0 > ranks["core_consistency"][5] and ranks["split_half"][4] > 0.99
+    )
     assert result.table("samples")["set_aside"].sum() == 3
     peaks = table.loc[table.groupby(["mode", "component"])["value"].idxmax()].groupby("mode")["label"]
     assert peaks.get_group("emission").astype(float).tolist() == pytest.approx([361, 317, 331, 283], abs=2)

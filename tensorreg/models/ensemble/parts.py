@@ -67,12 +67,13 @@ def fit_views(
 
 def _fit_ridge(training: Training, view: View, standardize: bool, shared: dict[str, Any]) -> Part:
     samples = settled(view._of(training.inputs.samples), costly=True)
+    space = training.inputs.space
     inputs = replace(
         training.inputs,
         samples=samples,
         mode_names=view.names_,
         mode_labels=view.labels_,
-        space=None,
+        space=space if space and space.get("sensors") else None,  # a view keeps channels, but not voxels
         gaps=Gaps(),
         ranges=None,
     )

@@ -11,7 +11,7 @@ from tensorreg import load, save
 from tests.io.models import outputs
 
 STORED = Path(__file__).parent / "v1"
-WITH_GAPS = STORED.parent / "v2"
+WITH_GAPS, PICKLES = STORED.parent / "v2", STORED.parent / "pickles_v2"
 
 
 def from_file(name, folder):
@@ -41,6 +41,15 @@ def test_a_model_of_format_2_opens_and_fills_gaps_as_it_did(name):
     model = load(WITH_GAPS / f"{name}.safetensors")
     assert np.argwhere(model.excluded_).tolist() == [[3, 2]]
     assert_as_stored(model, name, WITH_GAPS)
+
+
+@pytest.mark.parametrize("name", sorted(path.stem for path in PICKLES.glob("*.pickle")))
+@pytest.mark.filterwarnings("ignore::sklearn.exceptions.InconsistentVersionWarning")
+def test_a_pickle_of_the_second_release_predicts_as_it_did_and_can_be_stored(name, tmp_path):
+    model = pickle.loads((PICKLES / f"{name}.pickle").read_bytes())
+    save(model, tmp_path / "again.safetensors")
+    for each in (model, load(tmp_path / "again.safetensors")):
+        assert_as_stored(each, name, PICKLES)
 
 
 def assert_as_stored(model, name, folder):
