@@ -166,7 +166,7 @@ def new_site(d: Draw) -> dict[str, Any]:
 def survival_with_age(d: Draw) -> dict[str, Any]:
     time = d.rng.exponential(np.exp(-(d.age**2) / 2 - d.signal))
     y = pd.DataFrame({"event": time < 1.5, "time": time.clip(max=1.5)})
-    model = tensorreg.AutoTensorSurvival(alpha=20.0, summary_rank=1, missing="error")
+    model = tensorreg.AutoTensorSurvival(["ridge"], summary_rank=1, missing="error")
     return {"estimator": model, "X": d.following(d.age**2), "y": y, "covariates": d.age}
 
 

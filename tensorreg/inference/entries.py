@@ -98,7 +98,8 @@ def entry_test(
     ----------
     X
     y : array of shape (n_samples,)
-        Numbers, class labels as text or booleans, or survival records. Whole numbers count as numbers.
+        Numbers, class labels as text or booleans, or survival records or their table. Whole numbers count as
+        numbers.
     covariates, groups
     regions : array, list or dict, optional
         Tests the mean of each region instead. An atlas shaped like a sample, where 0 is no region; or a label

@@ -8,6 +8,7 @@ from sklearn.base import is_classifier
 from tensorreg.estimator.base import final_step
 from tensorreg.estimator.checks.grades import read_grades
 from tensorreg.estimator.inputs import Inputs, encode_labels, match_classes, read_covariates
+from tensorreg.estimator.labels import is_pandas
 from tensorreg.estimator.matching import match_columns
 from tensorreg.estimator.names import as_text, listing
 from tensorreg.estimator.outputs import to_numpy
@@ -26,6 +27,13 @@ def outcome_kind(estimator: Any, y: Any) -> str:
     """The `Target.kind` of a y that is more than a number or a label; else nothing."""
     if kind := getattr(final_step(estimator), "_outcome", ""):
         return kind
+    if (
+        is_pandas(y)
+        and y.ndim == 2
+        and set(y.columns) == {"event", "time"}
+        and not hasattr(final_step(estimator), "_title")
+    ):
+        return "survival"
     return (
         "survival" if is_survival(y) else "several" if is_several(y) and not is_classifier(estimator) else ""
     )

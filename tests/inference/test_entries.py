@@ -1,4 +1,5 @@
 import numpy as np
+import pandas as pd
 import pytest
 import statsmodels.api as sm
 from numpy.testing import assert_allclose
@@ -56,3 +57,9 @@ def test_the_runner_marks_the_entries(rng, tmp_path):
     assert "Significant entries" in run(tmp_path / "entries", *words).page
     table = run(tmp_path / "regions", *words, f"task.regions={tmp_path}/regions.csv").table("regions")
     assert table.query("pvalue <= 0.05")["region"].tolist() == ["a × 0"]
+
+
+def test_survival_may_be_a_table(rng):
+    X = rng.normal(size=(80, 3, 2))
+    y = pd.DataFrame({"event": rng.random(80) < 0.8, "time": rng.exponential(np.exp(2 * X[:, 1, 0]))})
+    assert np.argwhere(entry_test(X, y, n_permutations=99).pvalues <= 0.02).tolist() == [[1, 0]]

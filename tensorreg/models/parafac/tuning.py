@@ -174,7 +174,7 @@ class SparseCPCV(Decomposition):
 
         choice, limit, aside = self._choose(entries, plan, groups), None, np.zeros(entries.shape[0], bool)
         fit = choice.fit
-        if noise == "auto" and self.rank is None and fit.rank and not leaves_white_noise(entries, plan, fit):
+        if noise == "auto" and self.rank is None and not leaves_white_noise(entries, plan, fit):
             limit, aside = self._replicate(Subsets.of(entries, plan), plan, fit.rank, Z)
         if limit == 0:
             fit = conclude(entries, fit.stack[..., :0], 0, True)
@@ -224,7 +224,10 @@ class SparseCPCV(Decomposition):
             warnings.warn(f"{message} The rank may be too high; rank= fixes it.", stacklevel=3)
             return None, np.zeros_like(present)
         tied = 0 in (*own.smooth, *own.fixed, *own.orthogonal)  # no sample's scores are free of the others'
-        aside = np.zeros_like(present) if tied else outlying(subsets, most)
+        aside = np.zeros_like(present) if tied else outlying(subsets, most or plan.rank)
+        most = plan.rank if aside.any() else most  # an outlier misleads the criterion too
+        if not most:
+            return None, aside
         limit = max(replicating_rank(subsets, present & ~aside, most), min(own.n_fixed, most))
         if aside.any():
             labels = (axes_of(Z) or ([], [None]))[1][0]

@@ -34,10 +34,11 @@ def test_real_tensors_get_about_their_accepted_rank(data_dir, name, rank):
     assert set(model.outliers_) >= {1, 2, 3, 4} if name == "dorrit" else not len(model.outliers_)
 
 
-def test_an_outlier_is_scored_but_shapes_neither_the_rank_nor_the_loadings(rng):
+@pytest.mark.parametrize("criterion", ["bic", "cv"])
+def test_an_outlier_is_scored_but_shapes_neither_the_rank_nor_the_loadings(rng, criterion):
     Z, factors = spectra(rng, [7])
     with pytest.warns(UserWarning, match=r"1 outlying sample\(s\), at positions 7"):
-        model = SparseCPCV(6, alphas=10).fit(Z)
+        model = SparseCPCV(6, alphas=10, criterion=criterion, cv=2).fit(Z)
     assert model.rank_ == 3 and factor_match_score(model, factors, skip_mode=0) > 0.99
     np.testing.assert_allclose(model.transform(Z)[7], (model.factors_[0] * model.weights_)[7], rtol=1e-6)
     assert sample_influence(model, Z)["residual"].argmax() == 7
