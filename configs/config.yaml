@@ -36,7 +36,7 @@ hydra:
 
       usage: tensorreg [-m] [GROUP=CHOICE ...] [KEY=VALUE ...]
 
-        tensorreg
+        tensorreg model=ensemble
         tensorreg model=auto data=file data.x=X.npy data.y=y.npy task.permutations=999
         tensorreg model=dwd data=file data.x=X.npy data.y=y.npy
         tensorreg model=glm data=file data.x=X.npy data.y=subjects.csv data.target=score 'model.ranks=[1,2]'

@@ -275,7 +275,7 @@ print(json.dumps([min(timed(np.load(path)["Z"]) for _ in range(3)) for path in s
 @part
 def real_ranks(bench: Bench) -> None:
     """The default's rank on tensors with an accepted one, and its time beside the last release's."""
-    paths = [str(data_folder() / "tensors" / f"{name}.npz") for name in _REAL]
+    paths = [str(data_folder(f"tensors/{name}.npz")) for name in _REAL]
     ours, theirs = run_fresh(_TIMED, *paths), under_release(_TIMED, *paths, release="6f0bd04")
     accepted = [int(np.load(path)["rank"]) for path in paths]
     for name, wanted, (rank, seconds), (_, before) in zip(_REAL, accepted, ours, theirs):
@@ -286,7 +286,7 @@ def real_ranks(bench: Bench) -> None:
 @part
 def constraints(bench: Bench) -> None:
     """Each constraint on dorrit at rank 4, beside TensorLy's. Our penalty for smoothness is not theirs."""
-    Z = np.load(data_folder() / "tensors" / "dorrit.npz")["Z"]
+    Z = np.load(data_folder("tensors/dorrit.npz"))["Z"]
     known = SparseCP(4, nonnegative=True).fit(Z).factors_
     start = (None, [np.random.default_rng(0).random((len(Z), 4)), known[1], np.ones((18, 4))])
     cases = {
