@@ -204,7 +204,7 @@ def _match_rows(
 ) -> Subjects:
     if options.id is not None:
         bids = labels is not None and bool(entities(labels[0]))
-        spare = None if "+" in options.id else table.find("row.names")
+        spare = None if " + " in options.id else table.find("row.names")
         column: Column | None = table.find(options.id) or spare or named_ids(table, options.id, bids)
     else:
         column = None if labels is None else id_column(table, labels, options, is_named)

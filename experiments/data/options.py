@@ -114,7 +114,7 @@ def _normal(key: str, value: Any) -> Any:
     if key in _NAME_LISTS:
         return [str(name) for name in value] if is_list else [str(value)]
     if key in ("id", "sample") and is_list:
-        return "+".join(map(str, value))
+        return " + ".join(map(str, value))
     if key == "missing_values":
         return list(value) if is_list else [value]
     if key == "target" and is_list and len(value) == 1:

@@ -43,15 +43,15 @@ def find_rows(labels: np.ndarray, ids: np.ndarray) -> np.ndarray:
 
 
 def id_parts(name: str | None) -> list[str]:
-    """An id that spans columns is named "a+b"."""
-    return [] if name is None else [name, *name.split("+")] if "+" in name else [name]
+    """An id that spans columns is named "a + b"."""
+    return [] if name is None else [name, *name.split(" + ")] if " + " in name else [name]
 
 
 def named_ids(table: Table, name: str, bids: bool = False) -> Column:
-    """The column `name`, or those of "a+b" as one. With `bids` it is spelled sub-01_ses-2 if it can be."""
-    if "+" not in name or table.find(name):
+    """The column `name`, or those of "a + b" as one. With `bids` it is spelled sub-01_ses-2 if it can be."""
+    if " + " not in name or table.find(name):
         return table.column(name)
-    parts = [table.column(own) for own in name.split("+")]
+    parts = [table.column(own) for own in name.split(" + ")]
     keys = [_ENTITY_OF.get(name_key(own.name).removesuffix("id")) for own in parts]
     texts = [own.text().tolist() for own in parts]
     if bids and all(keys):
@@ -73,7 +73,7 @@ def id_candidates(table: Table, options: Options, bids: bool) -> Iterator[Column
     halves = [own for own in columns if repeated(own.text()) and table.names.count(own.name) == 1]
     for first, second in permutations(halves[:_MOST_PAIRED], 2):
         if roles.isdisjoint([name_key(first.name)]) and not repeated(zip(first.text(), second.text())):
-            yield named_ids(table, f"{first.name}+{second.name}", bids)
+            yield named_ids(table, f"{first.name} + {second.name}", bids)
 
 
 def id_column(table: Table, labels: np.ndarray, options: Options, is_named: bool = False) -> Column | None:

@@ -61,7 +61,7 @@ def _match_files(paths: list[Path], options: Options) -> Subjects:
             own
             for own in id_candidates(table, options, bids)
             if (
-                own.name.startswith(f"{column.name}+")
+                own.name.startswith(f"{column.name} + ")
                 if column
                 else is_id_name(own.name) or not own.is_numeric()
             )
