@@ -208,16 +208,16 @@ def check_rows(
     return kept
 
 
+def _spaced(text: str) -> str:
+    return " ".join(["", *re.findall(r"[^\W_]+", text.casefold()), ""])
+
+
 def note_spelling(column: Column, ids: np.ndarray, names: np.ndarray, are_paths: bool = False) -> None:
     """Say so if matched ids differ by more than a spreadsheet does to them. A path holds more than its id."""
     for own, name in zip(ids, names):
-        words = set(re.findall(r"[^\W_]+", name.casefold()))
-        is_bids = (
-            bool(entities(name))
-            and words.issuperset(re.findall(r"[^\W_]+", own.casefold()))
-            and len(entities(name)) > 1
-        )
-        holds = is_bids or (are_paths and all(part in name.casefold() for part in own.casefold().split("_")))
+        parts = own.casefold().split("_")
+        is_bids = len(entities(name)) > 1 and all(_spaced(part) in _spaced(name) for part in parts)
+        holds = is_bids or (are_paths and all(part in name.casefold() for part in parts))
         if not holds and id_key(own) != id_key(name):
             say_respelled(f"Column {column.name!r} of {column.source}", own, name)
             return

@@ -10,7 +10,7 @@ from tensorreg.estimator.labels import take_samples
 from tensorreg.estimator.outputs import to_numpy
 from tensorreg.inference.activation import Seen
 from tensorreg.models.ensemble.arrays import present_rows
-from tensorreg.models.ensemble.blend import LINEAR
+from tensorreg.models.ensemble.blend import LINEAR, STRONGEST
 from tensorreg.report.linear import LinearReport
 from tensorreg.report.page import Block, Heading, Section, Table, Text
 from tensorreg.report.reading import Reading
@@ -21,6 +21,7 @@ if TYPE_CHECKING:
 
 _WHAT = {
     LINEAR: "the entries themselves",
+    STRONGEST: "the entries that go most with the outcome",
     "covariance": "the covariance of channels across time",
     "bands": "the covariance of channels in each band of frequency",
     "power": "each channel's power in bands of frequency",
@@ -47,7 +48,10 @@ def ensemble_sections(found: "Evaluation", reading: Reading, signs: str) -> Iter
             model.estimators_[key], samples if view is None else view._of(samples), covariates, weights
         )
         part = LinearReport(
-            seen, reading if key == LINEAR else Reading(), signs, "" if key == LINEAR else f"_{number}"
+            seen,
+            reading if key in (LINEAR, STRONGEST) else Reading(),
+            signs,
+            "" if key == LINEAR else f"_{number}",
         )
         blocks = [*part.maps(), *(part.stable_entries() if key == LINEAR and not found.prefit else ())]
         title = f"{array + ': ' if array else ''}{_WHAT[name]}"

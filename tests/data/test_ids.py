@@ -81,6 +81,7 @@ def test_numbers_match_up_to_rounding_and_no_further():
 @pytest.mark.parametrize("keys", [{}, {"id": ["participant_id", "session_id"]}])
 @pytest.mark.parametrize("source", ["file", "images"])
 def test_ids_may_span_two_columns(tmp_path, source, keys):
+    (tmp_path := tmp_path / "wave-1-2").mkdir()  # a folder's numbers are no part of an id
     scans = [f"sub-0{subject}_ses-M{month}_trc-A+B_rec-ac" for subject in (1, 2) for month in ("00", "12")]
     table = pd.DataFrame(
         {"participant_id": ["sub-2", "sub-1"] * 2, "session_id": ["M12", "M12", "M00", "M00"]}

@@ -95,7 +95,7 @@ class SupervisedPitfalls:
         X, y = self.data()
         with pytest.warns(DataConversionWarning):
             assert_same_fit(self.make().fit(X, y[:, None]), self.make().fit(X, y), 0)
-        if self.kind.__name__ in ("TensorRidge", "AutoTensorRegressor"):
+        if type(self.make()).__name__ in ("TensorRidge", "AutoTensorRegressor"):
             assert self.make().fit(X, np.tile(y[:, None], 3)).predict(X).shape == (80, 3)
             return
         with pytest.raises(ValueError, match=r"one value per sample.*\(80, 3\)"):

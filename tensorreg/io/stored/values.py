@@ -21,6 +21,10 @@ ESTIMATORS = {
 }
 ESTIMATORS |= {name: f"tensorreg.views:{name}" for name in tensorreg.views.__all__}
 ESTIMATORS |= {name: f"tensorreg.preprocessing:{name}" for name in tensorreg.preprocessing.__all__}
+ESTIMATORS |= {
+    name: f"tensorreg.models.ensemble.screened:{name}"
+    for name in ("ScreenedRidge", "ScreenedRidgeClassifier")
+}
 ESTIMATORS["Pipeline"] = "sklearn.pipeline:Pipeline"
 _RECORDS = {
     "Mixture": "tensorreg.models.ensemble.blend:Mixture",

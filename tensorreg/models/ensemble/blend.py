@@ -13,7 +13,7 @@ from tensorreg.models.ridge.base import Part
 from tensorreg.runtime.memory import batches
 from tensorreg.runtime.transfer import fetch, send_like
 
-LINEAR = "linear"
+LINEAR, STRONGEST = "linear", "strongest"
 BASE = ""  # the key of the model without X, which stands in for an array that a subject lacks
 _DRAWS = 1024  # of the arrays' weights
 _MOST_WEIGHT = 1.2

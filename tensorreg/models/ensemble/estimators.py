@@ -27,7 +27,15 @@ from tensorreg.estimator.supervised import SupervisedClassifier, score_predictio
 from tensorreg.models.auto.blend import Judge, shared_counts
 from tensorreg.models.auto.estimators import AutoTensorClassifier, AutoTensorRegressor
 from tensorreg.models.ensemble.arrays import aligned_arrays, leading_array, present_rows
-from tensorreg.models.ensemble.blend import BASE, LINEAR, Mixture, array_weights, calibrated, view_shares
+from tensorreg.models.ensemble.blend import (
+    BASE,
+    LINEAR,
+    STRONGEST,
+    Mixture,
+    array_weights,
+    calibrated,
+    view_shares,
+)
 from tensorreg.models.ensemble.limits import learn_limits, within
 from tensorreg.models.ensemble.parts import VIEWS, fit_views
 from tensorreg.models.ridge.base import Part, Training
@@ -84,7 +92,7 @@ class BaseEnsemble(TensorEstimator):
 
     def _names(self) -> tuple[list[str], bool]:
         """The views, and whether the user asked for each."""
-        known, given = [LINEAR, *VIEWS], self.views
+        known, given = [LINEAR, STRONGEST, *VIEWS], self.views
         if isinstance(given, str) and given == "auto":
             return known, False
         given = [given] if isinstance(given, str) else given
@@ -127,11 +135,11 @@ class BaseEnsemble(TensorEstimator):
         return self
 
     def _shared(self) -> dict[str, Any]:
-        return {"device": self.device, "verbose": self.verbose, "random_state": check_seed(self.random_state)}
+        names = {"device", "verbose", "missing", "class_weight"} & set(self.get_params())
+        return {name: getattr(self, name) for name in names} | {"random_state": check_seed(self.random_state)}
 
     def _dense(self, numbers: type, classes: type, **options: Any) -> Any:
-        own = {"class_weight": self.get_params()["class_weight"]} if is_classifier(self) else {}
-        return (classes if own else numbers)(missing=self.missing, **self._shared() | own | options)
+        return (classes if is_classifier(self) else numbers)(**self._shared() | options)
 
     def _fit_array(self, array: str, X: Any, columns: dict[str, Any]) -> FittedArray:
         (names, asked), auto = (
@@ -153,7 +161,8 @@ class BaseEnsemble(TensorEstimator):
             self.readers_[array] = self._dense(TensorRidge, TensorRidgeClassifier, priors="independent")
             self.readers_[array]._fit(training)
         mode = self.time_mode.get(array, "auto") if isinstance(self.time_mode, Mapping) else self.time_mode
-        found = fit_views(training, [name for name in names if name != LINEAR], mode, asked, self._shared())
+        others = [name for name in names if name != LINEAR]
+        found = fit_views(training, others, mode, asked, self._shared())
         if not (parts := parts | found.parts):
             raise ValueError(f"None of the views could be fitted: {'; '.join(found.skipped.values())}.")
         judge = Judge.of(training, list(parts.values()))
@@ -321,8 +330,9 @@ class TensorEnsembleRegressor(IntervalMixin, RegressorMixin, BaseEnsemble):
     Parameters
     ----------
     views : "auto" or list of str
-        From "linear", "covariance", "bands" (a covariance for each band), "power", "filters", "radial" and
-        "ranks". "auto" takes all that apply to the samples and fit the memory budget.
+        From "linear", "strongest" (the entries that go most with y), "covariance", "bands" (a covariance for
+        each band), "power", "filters", "radial" and "ranks". "auto" takes all that apply to the samples and
+        fit the memory budget.
     time_mode : "auto", str, int, or a dict of those by array
         The mode that is time or wavelength: its name, or its place among a sample's modes, from 0.
     cv : int or splitter
@@ -334,7 +344,7 @@ class TensorEnsembleRegressor(IntervalMixin, RegressorMixin, BaseEnsemble):
     blend_ : dict
         Each fitted view's share; they sum to 1. A key is the view's name, or "array/view" for a dict.
     estimators_ : dict
-        Under the same keys: the auto model, and the `TensorRidge` of each view that has a share.
+        Under the same keys: the auto model, and the ridge of each view that has a share.
     views_ : dict
         The transformers of `tensorreg.views` whose results those ridges take.
     skipped_ : dict

@@ -7,6 +7,8 @@ from math import prod
 from typing import Any
 
 from tensorreg.estimator.gaps import Gaps
+from tensorreg.models.ensemble.blend import STRONGEST
+from tensorreg.models.ensemble.screened import ScreenedRidge, ScreenedRidgeClassifier
 from tensorreg.models.ridge.base import Part, Training
 from tensorreg.models.ridge.design import Design
 from tensorreg.models.ridge.estimators import TensorRidge, TensorRidgeClassifier
@@ -44,8 +46,13 @@ def fit_views(
     """Those of `names` that apply and fit into memory. If they were `asked` for, each must apply."""
     found, inputs = Viewed(), training.inputs
     for name in names:
-        make, standardize = VIEWS[name]
         try:
+            if name == STRONGEST:
+                kind = ScreenedRidge if training.classes is None else ScreenedRidgeClassifier
+                with stage("Strongest entries"):
+                    found.parts[name] = kind(**shared)._fit(training)
+                continue
+            make, standardize = VIEWS[name]
             if name in _OF_SERIES and not asked and time_mode == "auto" and training.design.symmetric_modes:
                 raise NotApplicableError("symmetric samples are no series")
             with stage(f"View {name}"):

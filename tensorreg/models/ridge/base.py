@@ -14,7 +14,8 @@ from tensorreg.estimator.inputs import Inputs, apply_class_weight, encode_labels
 from tensorreg.estimator.intervals import IntervalMixin
 from tensorreg.estimator.outputs import like_input, to_numpy
 from tensorreg.estimator.supervised import SupervisedClassifier, SupervisedModel
-from tensorreg.models.ridge.copies import distinct, originals
+from tensorreg.models.ridge.calibration import calibrate
+from tensorreg.models.ridge.copies import design_effect, distinct, originals
 from tensorreg.models.ridge.design import Design
 from tensorreg.models.ridge.summary import Factors, fidelity, summarise
 from tensorreg.nn.ridge import Ridge
@@ -40,6 +41,28 @@ class Training:
         """Rows of numbers as (B, 1, n), or rows of labels as 0/1 indicators (B, classes, n)."""
         rows = responses[:, None]
         return send_like(rows if self.classes is None else rows == self.classes[:, None], self.design.weights)
+
+    def scores(self, responses: np.ndarray) -> Tensor:
+        """What least squares fits, (B, outputs, n): the numbers, or classes as ±1."""
+        encoded = self.encode(responses)
+        return encoded if self.classes is None else 2 * encoded[:, int(len(self.classes) == 2) :] - 1
+
+    def on_scale(
+        self, responses: np.ndarray, coef: Tensor, held_out: Tensor, counts: Tensor
+    ) -> tuple[Tensor, Tensor, Tensor]:
+        """From fits to `scores`, the coefficients, fixed terms and held-out predictions on the scale of η."""
+        design = self.design
+        fixed = design.raw_fixed(coef, self.scores(responses))
+        if self.classes is None:
+            return coef, fixed, held_out
+        encoded, weights = self.encode(responses), design.weights * (counts > 0)
+        weights = weights * (counts.sum() / weights.sum())
+        redundancy = design_effect(encoded, held_out, weights, self.inputs.groups)
+        slopes, biases = calibrate(held_out, encoded, weights, design.has_intercept, redundancy)
+        coef = design.symmetrised((slopes.to(coef.dtype) @ coef.flatten(2)).view(coef.shape))
+        fixed = slopes @ fixed
+        fixed[..., 0] += biases
+        return coef, fixed, slopes @ held_out + biases[..., None]
 
 
 @dataclass(frozen=True)

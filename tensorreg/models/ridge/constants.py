@@ -38,5 +38,9 @@ EXPLAINED, FOCUSED_LEAD, LOW_FIDELITY = 0.45, 0.5, 0.75
 LINEAR_FAVOUR = 2.0  # the log prior odds of the linear model alone against none of it
 VIEWS_LEAD = 0.5  # in standard errors: what the blend must lead the linear model by, or that stands alone
 
+# The ensemble's strongest entries
+MOST_SCREENED = 512  # a quarter as many gain less, and the time grows with the cube
+SCREENED_PENALTIES = (0.1, 1.0, 10.0, 100.0)  # on a standardised entry, times its rank
+
 # Several outcomes
 OUTCOME_SPREAD = 4.0  # the prior's standard deviation of a component's log penalty about the shared one

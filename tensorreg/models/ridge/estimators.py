@@ -15,8 +15,7 @@ from tensorreg.estimator.arguments import check_flags, check_number, check_optio
 from tensorreg.estimator.outputs import to_numpy
 from tensorreg.estimator.supervised import SupervisedModel
 from tensorreg.models.ridge.base import DenseClassifier, DenseModel, Part, Training
-from tensorreg.models.ridge.calibration import calibrate
-from tensorreg.models.ridge.copies import design_effect, first_copies
+from tensorreg.models.ridge.copies import first_copies
 from tensorreg.models.ridge.iterative import exact_limit, fit_iteratively
 from tensorreg.models.ridge.outcomes.components import LEADING, fit_components
 from tensorreg.models.ridge.outcomes.regressor import DenseRegressor
@@ -131,8 +130,7 @@ class BaseRidge(DenseModel):
         """
         inputs, design, classes = training.inputs, training.design, training.classes
         space = self._space(training)
-        encoded, seed = training.encode(responses), check_seed(self.random_state)
-        targets = encoded if classes is None else 2 * encoded[:, int(len(classes) == 2) :] - 1
+        targets, seed = training.scores(responses), check_seed(self.random_state)
         if inputs.samples.n > exact_limit(inputs.samples.sample_size, space.is_one_prior):
             fit = fit_iteratively(design, space, targets, inputs, classes is not None, seed, self.verbose)
         else:
@@ -140,16 +138,7 @@ class BaseRidge(DenseModel):
             search = Search(leave_out, space, targets)
             fit = searched or search.run(self.verbose)
             fit = refit_focused(search, fit, inputs.groups, seed) if space.relevance else fit
-        coef, fixed, held_out = fit.coef, design.raw_fixed(fit.coef, targets), fit.held_out
-        if classes is not None:
-            weights = design.weights * (fit.counts > 0)
-            weights = weights * (fit.counts.sum() / weights.sum())
-            redundancy = design_effect(encoded, held_out, weights, inputs.groups)
-            slopes, biases = calibrate(held_out, encoded, weights, design.has_intercept, redundancy)
-            coef = design.symmetrised((slopes.to(coef.dtype) @ coef.flatten(2)).view(coef.shape))
-            fixed, held_out = slopes @ fixed, slopes @ held_out + biases[..., None]
-            fixed[..., 0] += biases
-        return RidgeModels(coef, fixed, held_out, fit, space)
+        return RidgeModels(*training.on_scale(responses, fit.coef, fit.held_out, fit.counts), fit, space)
 
     def fit_predict_many(
         self,

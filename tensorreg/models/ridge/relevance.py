@@ -1,5 +1,6 @@
 """More prior variance for the entries that go with y, for signals that lie in a part of the array."""
 
+from collections.abc import Iterator
 from dataclasses import replace
 
 import numpy as np
@@ -22,11 +23,10 @@ _FOLDS = 5
 _FACTORS = (0.1, 10**-0.5, 1.0, 10**0.5, 10.0)  # on the penalty that was best without relevance
 
 
-def focused(design: Design, prior: Prior, targets: Tensor, seen: Tensor) -> list[Prior]:
-    """`prior`, with variances that follow each entry's squared correlation with the targets.
+def association(design: Design, targets: Tensor, seen: Tensor) -> Iterator[Tensor]:
+    """Each entry's squared correlation with what the fixed effects leave of the targets, up to a factor.
 
-    There is one for each row of `seen`, which marks the samples that it may learn from. One entry's
-    correlation is noisy, so it is averaged with the product of its slices' means.
+    There is one array for each row of `seen`, which marks the samples that it may learn from.
     """
     roots, fixed, values = fetch((design.weights * seen).sqrt(), design.basis, targets)
     residuals = []
@@ -34,19 +34,27 @@ def focused(design: Design, prior: Prior, targets: Tensor, seen: Tensor) -> list
         left = values * root
         left -= np.linalg.lstsq((fixed * root).T, left.T, rcond=1e-5)[0].T @ (fixed * root)
         residuals.append(left / max(np.linalg.norm(left), 1e-300))
-    varying, priors = design.scales[1] > 0, []
-    leading = list(map(_leading, prior.bases, prior.variances))
     for run in batches(len(seen), len(targets) * design.mean.nbytes):
         for sums in design.weighted_sum(send_like(residuals[run], targets)):
-            own = design.symmetrised((sums * design.scales[1]).square().sum(0))
-            own, pooled = own / (own.sum() / varying.sum()), torch.ones_like(own)
-            for mode, size in enumerate(own.shape):
-                total, count = (each.movedim(mode, 0).reshape(size, -1).sum(1) for each in (own, varying))
-                pooled = (pooled.movedim(mode, -1) * (total / count.clamp_min(1))).movedim(-1, mode)
-            relevance = torch.lerp(pooled, own, constants.OWN_RELEVANCE).nan_to_num(1.0)
-            priors.append(
-                Prior(prior.scale * (relevance + constants.LEAST_RELEVANCE).sqrt(), prior.bases, leading)
-            )
+            yield design.symmetrised((sums * design.scales[1]).square().sum(0))
+
+
+def focused(design: Design, prior: Prior, targets: Tensor, seen: Tensor) -> list[Prior]:
+    """`prior`, with variances that follow each `association`.
+
+    One entry's is noisy, so it is averaged with the product of its slices' means.
+    """
+    varying, priors = design.scales[1] > 0, []
+    leading = list(map(_leading, prior.bases, prior.variances))
+    for own in association(design, targets, seen):
+        own, pooled = own / (own.sum() / varying.sum()), torch.ones_like(own)
+        for mode, size in enumerate(own.shape):
+            total, count = (each.movedim(mode, 0).reshape(size, -1).sum(1) for each in (own, varying))
+            pooled = (pooled.movedim(mode, -1) * (total / count.clamp_min(1))).movedim(-1, mode)
+        relevance = torch.lerp(pooled, own, constants.OWN_RELEVANCE).nan_to_num(1.0)
+        priors.append(
+            Prior(prior.scale * (relevance + constants.LEAST_RELEVANCE).sqrt(), prior.bases, leading)
+        )
     return priors
 
 
@@ -66,6 +74,14 @@ def _by_size(design: Design) -> np.ndarray:
     return np.argsort(to_numpy(squares.score(torch.ones_like(design.mean)[None])[0]), kind="stable")
 
 
+def held_folds(design: Design, groups: np.ndarray | None, seed: int) -> Tensor:
+    """0/1 rows that mark each fold's samples, and a last one that marks none."""
+    tests = [test for _, test in counted_splits(_FOLDS, _by_size(design), groups, None, seed)]
+    return send_like(
+        [np.isin(np.arange(design.samples.n), test) for test in [*tests, tests[0][:0]]], design.weights
+    )
+
+
 def refit_focused(search: Search, fit: RidgeFit, groups: np.ndarray | None, seed: int) -> RidgeFit:
     """The best prior of `fit`, to one response, made `focused`.
 
@@ -75,10 +91,7 @@ def refit_focused(search: Search, fit: RidgeFit, groups: np.ndarray | None, seed
     prior, unit = search.space.prior(design, trial.choice), search.space.alpha_unit(design, trial.choice)
     penalties = np.array(_FACTORS if search.space.alpha is None else [1.0])
     penalties *= max(float(trial.alphas), 1e-12 * trial.size) / unit
-    tests = [test for _, test in counted_splits(_FOLDS, _by_size(design), groups, None, seed)]
-    held = send_like(
-        [np.isin(np.arange(design.samples.n), test) for test in [*tests, np.empty(0, int)]], design.weights
-    )
+    held = held_folds(design, groups, seed)
     priors, grid = focused(design, prior, search.targets[0], 1 - held), send_like(penalties, held)
     errors = search.targets.new_zeros(1, search.targets.shape[1], len(grid), design.samples.n)
     for own, spectrum in zip(held > 0, Spectrum.of(design, priors)):  # the last has seen them all

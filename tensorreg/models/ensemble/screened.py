@@ -1,0 +1,118 @@
+"""A ridge on the entries that go most with y, for a signal in a few scattered ones."""
+
+from dataclasses import KW_ONLY, dataclass, replace
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from tensorreg.estimator.arguments import check_seed
+from tensorreg.estimator.supervised import SupervisedRegressor
+from tensorreg.models.ridge import constants
+from tensorreg.models.ridge.base import DenseClassifier, DenseModel, Part, Training
+from tensorreg.models.ridge.design import Design
+from tensorreg.models.ridge.relevance import association, held_folds
+from tensorreg.models.ridge.spectrum import TINY
+from tensorreg.runtime.docstrings import documented
+from tensorreg.runtime.memory import spare_memory
+from tensorreg.runtime.transfer import send_like
+from tensorreg.samples.mapped import mapped
+
+
+class BaseScreened(DenseModel):
+    _title = "Screened ridge"
+    _method = "a ridge model of the entries that correlate most with the outcome"
+
+    def _fit(self, training: Training) -> Part:
+        design, targets = training.design, training.scores(training.inputs.y[None])[0]
+        held = held_folds(design, training.inputs.groups, check_seed(self.random_state))
+        coef, held_out = fit_screened(design, targets, held, float(training.observations.sum()))
+        coef, fixed, held_out = training.on_scale(
+            training.inputs.y[None], coef[None], held_out[None], training.observations
+        )
+        part = Part(self, held_out[0], training.observations)
+        self._keep_dense(training, coef[0], fixed[0], part)
+        self.converged_ = True
+        return part
+
+
+def fit_screened(design: Design, targets: Tensor, held: Tensor, count: float) -> tuple[Tensor, Tensor]:
+    """The coefficient and the held-out predictions, averaged over sizes and penalties by their errors.
+
+    Each row of `held` ranks the entries without its samples. The last holds none out.
+    """
+    size = min(constants.MOST_SCREENED, design.samples.sample_size)
+    if design.samples.n * size * (len(held) + 8) * design.samples.dtype.itemsize > spare_memory():
+        raise MemoryError(f"{len(held) * size:,} entries of each sample")
+    ranked = torch.stack([own.flatten().topk(size).indices for own in association(design, targets, 1 - held)])
+    centre, scale = design.mean.flatten()[ranked], design.scales[1].flatten()[ranked]
+    picked = mapped(
+        design.samples, lambda block: block.flatten(1)[:, ranked.view(1, -1)], shape=(1, ranked.numel())
+    )
+    tables = picked.read_slice(0, 0).view(-1, *ranked.shape).sub_(centre).mul_(scale).unbind(1)
+    sizes = np.unique(np.minimum(2 ** np.arange(1, size.bit_length() + 1), size))
+    kept = send_like(np.arange(size) < sizes[:, None], targets)
+    fits = [_nested(design, table.double(), targets, 1 - own, kept) for table, own in zip(tables, held)]
+    etas = sum(own * eta for own, (_, eta) in zip(held[:-1], fits))
+    squares = ((etas - targets).square() @ design.weights).sum(1)
+    shares = (-count / 2 * (squares + TINY).log() / constants.TEMPERATURE).softmax(0)
+    slopes = torch.tensordot(shares, fits[-1][0], 1).to(scale.dtype) * scale[-1]
+    coef = slopes.new_zeros(len(targets), design.samples.sample_size).index_copy_(1, ranked[-1], slopes)
+    return design.symmetrised(coef.view(-1, *design.mean.shape)), torch.tensordot(shares, etas, 1)
+
+
+def _nested(
+    design: Design, table: Tensor, targets: Tensor, seen: Tensor, kept: Tensor
+) -> tuple[Tensor, Tensor]:
+    """Each candidate's slopes and its predictions for all samples, from a fit to those `seen`.
+
+    The penalty on an entry grows with its rank. The leading block of a Cholesky factor is that of the leading
+    entries, so one factor for each penalty solves every size.
+    """
+    train, both = replace(design, weights=design.weights * seen), torch.cat([targets, table.T])
+    left, features = (both - train.fit_fixed(both) @ design.basis).split([len(targets), table.shape[1]])
+    weighted, places = features * train.weights, 1 + torch.arange(len(features), device=table.device)
+    penalties = send_like(constants.SCREENED_PENALTIES, table)[:, None] * places
+    roots = torch.linalg.cholesky_ex(weighted @ features.T + penalties.diag_embed()).L
+    halves = torch.linalg.solve_triangular(roots, weighted @ left.T, upper=False)
+    right = (halves[:, :, None] * kept.T[..., None]).flatten(2)
+    slopes = torch.linalg.solve_triangular(roots.mT, right, upper=True).mT.reshape(
+        -1, len(left), len(features)
+    )
+    # Holding samples out moves the mean of y away from theirs, which says nothing of X.
+    shift = targets @ (design.weights / design.weights.sum() - train.weights / train.weights.sum())
+    return slopes, slopes @ features + targets - left + shift[:, None] * design.has_intercept
+
+
+@documented()
+@dataclass(eq=False, repr=False)
+class ScreenedRidge(BaseScreened, SupervisedRegressor):
+    """The ensemble's model of the view "strongest". At most 512 entries have a coefficient.
+
+    Parameters
+    ----------
+    summary_rank, fit_intercept, device, random_state, verbose, missing
+    """
+
+    _: KW_ONLY
+    summary_rank: int = 2
+    fit_intercept: bool = True
+    device: Any = None
+    random_state: Any = None
+    verbose: bool | int = False
+    missing: str = "impute"
+
+
+@dataclass(eq=False, repr=False)
+class ScreenedRidgeClassifier(BaseScreened, DenseClassifier):
+    """`ScreenedRidge` on classes coded as ±1, turned into calibrated log odds."""
+
+    _: KW_ONLY
+    summary_rank: int = 2
+    class_weight: Any = None
+    fit_intercept: bool = True
+    device: Any = None
+    random_state: Any = None
+    verbose: bool | int = False
+    missing: str = "impute"
