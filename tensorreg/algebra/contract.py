@@ -19,8 +19,8 @@ from tensorreg.runtime.memory import batches, budget
 _CPU_SCRATCH = 8 * 2**20
 # From this size on, malloc maps new pages every time.
 _CPU_FRESH_PAGES = 32 * 2**20
-# With more patterns than this and longer rows, MKL is about twice as fast with a GEMM per sample as with one.
-_FEW_PATTERNS, _SHORT_ROW = 3, 128
+# With longer rows, MKL is up to twice as fast with a GEMM per sample as with one for all.
+_SHORT_ROW = 128
 
 
 def outer_rows(vectors: Sequence[Tensor]) -> Tensor:
@@ -82,8 +82,8 @@ def _lead_then_trail(lead: Tensor, trail: Tensor | None, block: Tensor) -> Tenso
 
 def _trail_then_lead(trail: Tensor, lead: Tensor | None, block: Tensor) -> Tensor:
     n, before, size, after = block.shape
-    if lead is None and len(trail) > _FEW_PATTERNS and after > _SHORT_ROW and block.device.type == "cpu":
-        return torch.bmm(block[:, 0], trail.T.contiguous().expand(n, -1, -1)).permute(2, 1, 0)
+    if lead is None and after > _SHORT_ROW and block.device.type == "cpu":
+        return torch.bmm(trail.expand(n, -1, -1), block[:, 0].mT).permute(1, 2, 0)
     part = (trail @ block.view(-1, after).T).view(-1, n, before, size)
     return (part[:, :, 0] if lead is None else part.mul_(lead[:, None, :, None]).sum(2)).mT
 

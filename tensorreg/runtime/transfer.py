@@ -12,7 +12,7 @@ from torch import Tensor
 
 def send(values: ArrayLike, device: torch.device, dtype: torch.dtype | None = None) -> Tensor:
     """A copy of `values` on `device`, without a wait."""
-    return torch.from_numpy(np.array(values, order="C")).to(device, dtype, non_blocking=True)
+    return torch.from_numpy(np.asarray(values).copy()).to(device, dtype, non_blocking=True)
 
 
 def send_like(values: ArrayLike, like: Tensor) -> Tensor:

@@ -102,6 +102,16 @@ def _solve_definite(matrices: Tensor, right: Tensor) -> Tensor:
     )
 
 
+def _solve_left_out(half: Tensor, right: Tensor) -> Tensor:
+    """(I − half·halfᵀ)⁻¹·right, by Woodbury's identity where a group has more samples than `half` columns."""
+    size, width = half.shape[-2:]
+    identity = torch.eye(min(size, width), dtype=half.dtype, device=half.device)
+    if size <= width:
+        return solve_batched(_solve_definite, identity - half @ half.mT, right)
+    inner = solve_batched(_solve_definite, identity - half.mT @ half, half.mT @ right)
+    return (right + half @ inner).nan_to_num(torch.inf, torch.inf, torch.inf)
+
+
 def expand(design: Design, priors: Sequence[Prior], solutions: Sequence[Tensor]) -> Iterator[Tensor]:
     """The coefficients, each (B, outputs, *shape), of what `Spectrum.solve` returned under each prior."""
     if design.is_tall:
@@ -136,10 +146,9 @@ class LeaveOut:
             members = order[sizes[codes[order]] == size].reshape(-1, size)
             index = send(members, design.weights.device)
             fixed = design.fixed_directions.T[index]
-            free = torch.eye(size, dtype=fixed.dtype, device=fixed.device) - fixed @ fixed.mT
-            values, vectors = solve_batched(torch.linalg.eigh, free)
-            unseen = vectors * (values < _DETERMINED)[:, None] @ vectors.mT
-            self._buckets.append((index, free + unseen, unseen))
+            values, vectors = solve_batched(torch.linalg.eigh, fixed.mT @ fixed)
+            fixed, unseen = fixed @ vectors, (1 - values < _DETERMINED)[:, None]
+            self._buckets.append((index, fixed * ~unseen, fixed * unseen))
 
     def errors(self, spectrum: Spectrum, responses: Tensor, plain: Tensor, alphas: Tensor) -> Tensor:
         """Weighted residuals, (B, outputs, penalties, n)."""
@@ -156,12 +165,13 @@ class LeaveOut:
         errors = (
             spectrum.residuals(responses, alphas).flatten(0, 1).permute(1, 2, 0)
         )  # (penalties, n, columns)
-        kept = 1 - spectrum.shrinkage(alphas)
-        for index, free, unseen in self._buckets:
-            own, lost = spectrum.vectors[index], unseen @ plain.flatten(0, 1).T[index]
+        kept = (1 - spectrum.shrinkage(alphas)).sqrt()
+        roots = torch.nn.functional.pad(kept, (len(self.design.fixed_directions), 0), value=1.0)
+        for index, fixed, unseen in self._buckets:
+            own = torch.cat([fixed, spectrum.vectors[index]], 2)
+            lost = unseen @ (unseen.mT @ plain.flatten(0, 1).T[index])
             for run in batches(len(alphas), own.nbytes, _SCRATCH):
-                matrices, known = free - own * kept[run, None, None] @ own.mT, errors[run, index] + lost
-                errors[run, index] = solve_batched(_solve_definite, matrices, known)
+                errors[run, index] = _solve_left_out(own * roots[run, None, None], errors[run, index] + lost)
         return errors.permute(2, 0, 1).unflatten(0, responses.shape[:2])
 
     def level_shift(self, plain: Tensor) -> Tensor:

@@ -95,12 +95,12 @@ def test_given_priors_solve_the_kronecker_system(n, standardize, rng, small_limi
         assert max(parameter.grad.abs().max() for parameter in model.module_.parameters()) < 1e-4
 
 
-@pytest.mark.parametrize("shape", [(3, 3), (8, 6)])
-@pytest.mark.parametrize("grouped", [False, True])
-def test_held_out_predictions_are_those_of_refits(shape, grouped, rng):
+@pytest.mark.parametrize("shape", [(2, 2), (3, 3), (8, 6)])
+@pytest.mark.parametrize("groups", [0, 3, 7])  # three are larger than the features of (2, 2)
+def test_held_out_predictions_are_those_of_refits(shape, groups, rng):
     X, y = problem(24, shape, rng)
     Z, weights = rng.standard_normal(24), rng.uniform(0.5, 2, 24)
-    units = rng.integers(7, size=24) if grouped else np.arange(24)
+    units = rng.integers(groups, size=24) if groups else np.arange(24)
     model = TensorRidge([covariance(shape[0], rng), "shared"], alpha=3.0, standardize=False)
     held_out = model._fit(model._training(model._read_inputs(X, y, Z, weights, units))).held_out[0, 0]
     for unit in np.unique(units)[:5]:
