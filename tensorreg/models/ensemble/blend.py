@@ -30,9 +30,12 @@ class Mixture:
 def view_shares(judge: Judge, parts: dict[str, Part]) -> dict[str, float]:
     """The posterior mean, but the linear model alone unless the blend is clearly better."""
     shares = mix(judge, parts, {LINEAR: constants.LINEAR_FAVOUR})
-    if LINEAR in parts and judge.lead(blended(parts, shares), parts[LINEAR].held_out) < constants.VIEWS_LEAD:
-        return {name: float(name == LINEAR) for name in parts}
-    return shares
+    if LINEAR not in parts:
+        return shares
+    mixed, linear = blended(parts, shares), parts[LINEAR].held_out
+    gain = float(judge.likelihood(torch.stack([linear, mixed]), linear).diff())
+    clearly = gain >= constants.VIEWS_GAIN and judge.lead(mixed, linear) >= constants.VIEWS_LEAD
+    return shares if clearly else {name: float(name == LINEAR) for name in parts}
 
 
 def blended(parts: dict[str, Part], shares: dict[str, float]) -> Tensor:

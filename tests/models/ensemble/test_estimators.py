@@ -9,6 +9,9 @@ from sklearn.metrics import r2_score, roc_auc_score
 
 import tensorreg
 from tensorreg import AutoTensorRegressor, TensorEnsembleClassifier, TensorEnsembleRegressor
+from tensorreg.models.auto.blend import Judge
+from tensorreg.models.ensemble.blend import view_shares
+from tensorreg.models.ridge.base import Part
 from tensorreg.samples import StreamedSamples
 from tests.kernels.simulated import simulated_gpu
 from tests.report.reading import Read
@@ -46,6 +49,17 @@ def test_where_the_linear_model_is_enough_the_result_is_that_model():
     model = TensorEnsembleRegressor().fit(X, y)
     assert model.blend_["linear"] == 1 and not model.views_
     assert_allclose(model.predict(new), AutoTensorRegressor().fit(X, y).predict(new), atol=1e-9)
+
+
+@pytest.mark.parametrize(("size", "alone"), [(0.002, True), (2.0, False)])
+def test_a_steady_but_tiny_lead_earns_a_view_no_share(size, alone):
+    members = torch.eye(2, dtype=torch.float64).repeat(1, 20)
+    judge, ones = Judge(members, members.sum(0), True, True), members.sum(0)
+    parts = {
+        "linear": Part(None, 0 * members[:1], ones),
+        "power": Part(None, size * members.diff(dim=0), ones),
+    }
+    assert (view_shares(judge, parts)["linear"] == 1) == alone
 
 
 @pytest.mark.filterwarnings("ignore:Sample")
