@@ -1,7 +1,7 @@
 # Classes or numbers: auto, blended with views of X such as covariances and band power. Start here.
 # For numbers, the runner gives the arguments to TensorEnsembleRegressor; see task.kind.
 _target_: tensorreg.TensorEnsembleClassifier
-# auto, or a list from linear, covariance, bands, power, filters, radial and ranks.
+# auto, or a list from linear, strongest, covariance, bands, power, filters, radial and ranks.
 views: auto
 # The mode that is time or wavelength: auto, its name, or its place among a sample's modes, from 0.
 time_mode: auto
