@@ -109,11 +109,17 @@ def _load_named(config: Mapping[str, Any], needs_target: bool) -> Dataset:
 
 
 def _with_covariates(coding: Coding) -> Coding:
-    """A model that was fitted in Python knows at most the names of its covariates, which are numbers."""
+    """A model that was fitted in Python knows at most the names and levels of its covariates."""
     names = [str(name) for name in coding.get("covariate_names") or ()]
     if "covariates" in coding or names == numbered(len(names)).tolist():
         return coding
-    return {**coding, "covariates": [{"name": name, "levels": None, "is_named": True} for name in names]}
+    coded = {
+        f"{name}={level}": {"name": name, "levels": list(own), "shares": list(own.values())[1:]}
+        for name, own in (coding.get("covariate_levels") or {}).items()
+        for level in own
+    }
+    columns = (coded.get(name, {"name": name, "levels": None}) | {"is_named": True} for name in names)
+    return {**coding, "covariates": list({own["name"]: own for own in columns}.values())}
 
 
 def _with_fitted_names(options: Options, coding: Coding) -> Options:

@@ -11,7 +11,7 @@ from experiments.data.variables import Coding
 from tensorreg.datasets.dataset import Dataset
 from tensorreg.estimator.checks.ids import match_ids
 
-_PER_SAMPLE = ("y", "covariates", "groups", "sample_weight", "offset", "event")
+_PER_SAMPLE = ("y", "covariates", "categories", "groups", "sample_weight", "offset", "event")
 
 
 def load_several(config: Mapping[str, Any], coding: Coding | None, load: Callable[..., Dataset]) -> Dataset:

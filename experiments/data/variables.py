@@ -11,10 +11,10 @@ import numpy as np
 from experiments.data.options import Options
 from experiments.data.rows import id_parts
 from experiments.data.subjects import Subjects
+from tensorreg.estimator.levels import Levels, Shares, dummies, level_shares
 from tensorreg.estimator.names import (
     is_index_name,
     listing,
-    locate,
     name_key,
     natural_key,
     repeated,
@@ -122,21 +122,22 @@ class Variables:
             columns, levels = self.covariates, [_levels(column, declared) for column in self.covariates]
         else:
             columns, levels = _as_fitted(self.covariates, fitted)
-        shares = [own.get("shares") for own in (fitted or {}).get("covariates", ())] or [None] * len(columns)
-        blocks = list(map(_dummies, columns, levels, shares))
-        if names := [name for block_names, _ in blocks for name in block_names]:
+        blocks = list(map(_coded, columns, levels))
+        if names := [name for block in blocks for name in block]:
             fields |= {
-                "covariates": np.column_stack([values for _, values in blocks]),
+                "covariates": np.column_stack([values for block in blocks for values in block.values()]),
                 "covariate_names": names,
             }
+        if categories := [column.text() for column, own in zip(columns, levels) if own is not None]:
+            fields["categories"] = np.column_stack(categories)
         coding = {
             "target": options.target,
             "event": options.event,
             "target_is_text": "y" in fields and fields["y"].dtype.kind == "U",
             "covariates": [
-                {"name": column.name, "levels": own, "is_named": column.is_named}
-                | ({} if own is None else {"shares": values.mean(0).tolist()})
-                for column, own, (_, values) in zip(columns, levels, blocks)
+                {"name": column.name, "levels": own and list(own), "is_named": column.is_named}
+                | ({} if own is None else {"shares": list(own.values())[1:]})
+                for column, own in zip(columns, levels)
             ],
             "offset": self.others["offset"].name if "offset" in self.others else None,
         }
@@ -201,11 +202,12 @@ def _classes(column: Column, declared: set[str]) -> np.ndarray:
     return column.text()
 
 
-def _levels(column: Column, declared: set[str]) -> list[str] | None:
+def _levels(column: Column, declared: set[str]) -> Shares | None:
     """The categories of a covariate, of which the first is the reference; None for numbers."""
     if column.is_numeric() and not column.is_factor and name_key(column.name) not in declared:
         return None
-    levels = sorted(set(_classes(column, declared).tolist()), key=natural_key)
+    text = _classes(column, declared)
+    levels = sorted(set(text.tolist()), key=natural_key)
     measures = [re.fullmatch(r"[-+]?[\d.,]+ ?([^\W\d]+|%)", level) for level in levels]
     declared_so = column.is_factor or name_key(column.name) in declared
     if (
@@ -218,15 +220,10 @@ def _levels(column: Column, declared: set[str]) -> list[str] | None:
             f"Covariate {column.name!r} holds numbers with a unit ({listing(levels, 3)}). Remove the unit, "
             "or list the column in data.categorical."
         )
-    if len(levels) == len(column.cells) > 2:
-        raise ValueError(
-            f"Covariate {column.name!r} is text that differs for every sample ({listing(levels, 3)}), "
-            "so its categories would fit any target."
-        )
-    return levels
+    return level_shares(column.name, text)
 
 
-def _as_fitted(columns: list[Column], fitted: Coding) -> tuple[list[Column], list[list[str] | None]]:
+def _as_fitted(columns: list[Column], fitted: Coding) -> tuple[list[Column], list[Shares | None]]:
     """The covariates in the order of the fit, and its levels. Only those without a name go by order."""
     if "covariates" not in fitted:  # a model that was fitted in Python, on numbers
         return columns, [None] * len(columns)
@@ -250,26 +247,20 @@ def _as_fitted(columns: list[Column], fitted: Coding) -> tuple[list[Column], lis
                     f"{listing(column.name for column in columns)}. Name the columns as in the fit."
                 )
     columns = [columns[position] for position in found if position is not None]
-    return columns, [own["levels"] for own in fitted["covariates"]]
+    return columns, list(map(fitted_levels(fitted).get, names))
 
 
-def _dummies(
-    column: Column, levels: list[str] | None, shares: list[float] | None
-) -> tuple[list[str], np.ndarray]:
-    """The names and values of one covariate: itself, or a 0/1 column for each level but the first.
+def fitted_levels(coding: Coding) -> Levels:
+    """Earlier releases stored no shares, so there all levels count alike."""
+    found = {}
+    for own in (own for own in coding.get("covariates", ()) if own["levels"] is not None):
+        shares = own.get("shares") or [1 / len(own["levels"])] * (len(own["levels"]) - 1)
+        found[own["name"]] = dict(zip(own["levels"], [1 - sum(shares), *shares]))
+    return found
 
-    A level that the fit never saw, such as a new site, is the average level: the fit's `shares` of them.
-    """
-    if levels is None:
-        return [column.name], _numbers(column).astype(np.float64) if column.is_numeric() else column.numbers()
-    codes, own = column.factorize()
-    positions = np.array([locate([level], levels)[0] for level in own])
-    table = (positions[codes, None] == np.arange(1, len(levels))).astype(np.float64)
-    if (positions < 0).any():
-        warnings.warn(
-            f"Covariate {column.name!r} has {listing(np.array(own)[positions < 0])}, which the fit never "
-            f"saw; it knows {listing(levels, 20)}. Those samples are scored as of the average level.",
-            stacklevel=2,
-        )
-        table[positions[codes] < 0] = 1 / len(levels) if shares is None else shares
-    return [f"{column.name}={level}" for level in levels[1:]], table
+
+def _coded(column: Column, levels: Shares | None) -> dict[str, np.ndarray]:
+    """One covariate: itself, or a 0/1 column for each level but the first."""
+    if levels is not None:
+        return dummies(column.name, column.text(), levels)
+    return {column.name: _numbers(column).astype(np.float64) if column.is_numeric() else column.numbers()}

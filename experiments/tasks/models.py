@@ -157,8 +157,19 @@ def read_response(model: Any, data: Dataset) -> tuple[Any, list[Any] | None]:
 
 def study_arguments(data: Dataset, X: Any, y: Any) -> dict[str, Any]:
     """The data as the library is given them, with their labels."""
-    covariates: Any = data.covariates
-    if covariates is not None and data.covariate_names:
-        covariates = pd.DataFrame(covariates, data.sample_ids, data.covariate_names)
     others = {name: getattr(data, name) for name in ("sample_weight", "groups", "offset")}
-    return {"X": data.arrays or data.labelled(X), "y": y, "covariates": covariates, **others}
+    return {"X": data.arrays or data.labelled(X), "y": y, "covariates": _covariates(data), **others}
+
+
+def _covariates(data: Dataset) -> pd.DataFrame | np.ndarray | None:
+    """With categories as text, since the rivals of an external validation tell new sites apart."""
+    if data.covariates is None or not data.covariate_names:
+        return data.covariates
+    table = pd.DataFrame(data.covariates, data.sample_ids, data.covariate_names)
+    if data.categories is None:
+        return table
+    texts, known = iter(data.categories.T), data.coding["covariates"]
+    return pd.DataFrame(
+        {own["name"]: table[own["name"]] if own["levels"] is None else next(texts) for own in known},
+        data.sample_ids,
+    )

@@ -12,6 +12,7 @@ from sklearn.base import is_classifier
 import tensorreg
 from experiments.cluster import hold_samples, is_writer, require_single_process
 from experiments.data import Dataset, load_data
+from experiments.data.variables import fitted_levels
 from experiments.tasks.evidence import read_underlay
 from experiments.tasks.files import write_completed, write_evaluation
 from experiments.tasks.models import is_decomposition, special_target, study_arguments
@@ -54,6 +55,8 @@ def _apply(
     session: Session, model: Any, data: Dataset, X: Any, coding: list[Any] | None, facts: dict[str, Any]
 ) -> None:
     """With a target, this is an external validation."""
+    if data.categories is not None and model.covariate_levels_ is None:  # as in an earlier release
+        model.covariate_levels_ = fitted_levels(data.coding)
     y, obstacle = _comparable_target(model, data, coding)
     given, filled = study_arguments(data, X, y), _filled_share(model, data)
     facts["missing"] = {"filled_share": filled}
@@ -136,6 +139,7 @@ def _coding(model: Any) -> dict[str, Any]:
         coding["space"] = model.space_
         if model.covariate_names_ is not None:
             coding["covariate_names"] = list(map(str, model.covariate_names_))
+            coding["covariate_levels"] = model.covariate_levels_
     return coding
 
 

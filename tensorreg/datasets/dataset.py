@@ -30,6 +30,8 @@ class Dataset:
         names its columns if it has several.
     covariates, covariate_names : ndarray of shape (n_samples, n_covariates) or None, and list
         Text is coded as 0/1 columns.
+    categories : ndarray of shape (n_samples, n_categorical) or None
+        That text.
     groups, sample_weight, offset : ndarray of shape (n_samples,) or None
         As `fit` takes them.
     space : ImageSpace or None
@@ -68,8 +70,8 @@ class Dataset:
     grades: list[str] = field(default_factory=list)
     outcome_names: list[str] = field(default_factory=list)
     arrays: dict[str, LabelledArray] = field(default_factory=dict)
-
     columns: dict[str, np.ndarray] = field(default_factory=dict)
+    categories: np.ndarray | None = None
 
     def labelled(self, values: Any = None, rows: np.ndarray | slice = slice(None)) -> LabelledArray:
         """The `rows` of X, or `values` that hold them, with the names, labels and space for a model."""

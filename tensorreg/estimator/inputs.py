@@ -24,6 +24,7 @@ from tensorreg.estimator.checks.ranges import (
 from tensorreg.estimator.gaps import Gaps, close_gaps, learn_gaps, nonfinite_error
 from tensorreg.estimator.imputer import Imputer
 from tensorreg.estimator.labels import bare, read_mode_labels, read_space
+from tensorreg.estimator.levels import Levels, code_levels
 from tensorreg.estimator.matching import match_columns, match_samples, read_column_names, samples_first
 from tensorreg.estimator.outputs import to_numpy
 from tensorreg.samples import Samples, as_samples, resolve_device, to_tensor
@@ -53,6 +54,7 @@ class Inputs:
     space: dict[str, Any] | None = None
     gaps: Gaps = field(default_factory=Gaps)
     ranges: Ranges | None = None
+    covariate_levels: Levels = field(default_factory=dict)
 
     def numeric_y(self) -> Tensor:
         return read_column(self.y, "y", self.samples)
@@ -63,6 +65,7 @@ class Fitted(Protocol):
 
     coef_: np.ndarray
     covariate_names_: np.ndarray | None
+    covariate_levels_: Levels | None
     excluded_: np.ndarray | None
     imputer_: Imputer | None
     ranges_: Ranges | None
@@ -166,6 +169,7 @@ def read_columns(
     samples: Samples, y: Any, covariates: Any, sample_weight: Any, groups: Any, offset: Any
 ) -> Inputs:
     """`samples` with what is known of each, which is in their order already."""
+    covariates, levels = code_levels(covariates)
     return Inputs(
         samples,
         read_target(y, samples.shape),
@@ -174,6 +178,7 @@ def read_columns(
         None if groups is None else read_groups(groups, samples.n),
         offset,
         covariate_names=read_column_names(covariates),
+        covariate_levels=levels,
     )
 
 
@@ -259,6 +264,12 @@ def read_column(values: Any, name: str, samples: Samples) -> Tensor:
     if column.numel() != samples.n:
         raise ValueError(f"{name} must hold one value per sample; got shape {tuple(column.shape)}.")
     return column.view(-1)
+
+
+def read_new_covariates(covariates: Any, samples: Samples, fit: Fitted) -> Tensor:
+    """Coded and ordered as in the fit."""
+    coded = code_levels(covariates, fit.covariate_levels_ or {})[0]
+    return read_covariates(match_columns(coded, fit.covariate_names_, "covariates"), samples)
 
 
 def read_covariates(covariates: Any, samples: Samples) -> Tensor:

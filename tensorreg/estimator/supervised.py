@@ -25,11 +25,12 @@ from tensorreg.estimator.inputs import (
     match_classes,
     read_column,
     read_columns,
-    read_covariates,
     read_inputs,
+    read_new_covariates,
 )
 from tensorreg.estimator.labels import align_modes, bare
-from tensorreg.estimator.matching import match_columns, match_samples
+from tensorreg.estimator.levels import Levels
+from tensorreg.estimator.matching import match_samples
 from tensorreg.estimator.outputs import like_input, to_numpy
 from tensorreg.nn.linear import ArrayLinear
 from tensorreg.runtime import checkpoint
@@ -61,6 +62,7 @@ class SupervisedModel(TensorEstimator):
 
     # Models of earlier releases lack these.
     covariate_names_: np.ndarray | None = None
+    covariate_levels_: Levels | None = None
     space_: dict[str, Any] | None = None
     excluded_: np.ndarray | None = None
     imputer_: Imputer | None = None
@@ -119,6 +121,7 @@ class SupervisedModel(TensorEstimator):
         self.module_ = module
         self.excluded_, self.imputer_, self.filled_share_ = gaps.excluded, gaps.imputer, gaps.filled_share
         self.covariate_names_, self.space_, self.ranges_ = inputs.covariate_names, inputs.space, inputs.ranges
+        self.covariate_levels_ = inputs.covariate_levels or None
         self.n_features_in_ = module.shape[0]  # scikit-learn's meaning: X.shape[1]
         self.mode_names_, self.mode_labels_ = inputs.mode_names, inputs.mode_labels
         with torch.no_grad():
@@ -158,7 +161,7 @@ class SupervisedModel(TensorEstimator):
                 f"{np.prod(module.shape)} features "
                 f"as input: samples of shape {module.shape}, not {samples.sample_shape}.{hint}"
             )
-        table = read_covariates(match_columns(covariates, self.covariate_names_, "covariates"), samples)
+        table = read_new_covariates(covariates, samples, self)
         if table.shape[1] != module.n_covariates:
             raise ValueError(
                 f"{name} was fitted with {module.n_covariates} covariates; got {table.shape[1]}."
@@ -195,6 +198,7 @@ class SupervisedModel(TensorEstimator):
             mode_names=self.mode_names_,
             mode_labels=self.mode_labels_,
             covariate_names=self.covariate_names_,
+            covariate_levels=self.covariate_levels_ or {},
             space=self.space_,
             gaps=Gaps(self.excluded_, self.imputer_, self.filled_share_),
         )

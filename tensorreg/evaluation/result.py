@@ -157,10 +157,12 @@ class Evaluation:
             levels = {
                 names[at] + "=1" * ("=" not in names[at]): study.covariates[:, at] > 0 for at in columns
             }
-            other = names[columns[0]].partition("=")[0] + (
-                "=(first level)" if "=" in names[columns[0]] else "=0"
-            )
-            for name, members in {other: ~study.covariates[:, columns].any(1), **levels}.items():
+            factor, coded, _ = names[columns[0]].partition("=")
+            first = next(iter(study.levels.get(factor, ["(first level)" if coded else "0"])))
+            for name, members in {
+                f"{factor}={first}": ~study.covariates[:, columns].any(1),
+                **levels,
+            }.items():
                 if not any(np.array_equal(members, known) for known in sites.values()):
                     sites[name] = np.asarray(members)
         return sites

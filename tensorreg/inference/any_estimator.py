@@ -18,6 +18,8 @@ from sklearn.utils.validation import has_fit_parameter
 
 from tensorreg.estimator.base import TensorEstimator, covariate_count, final_step
 from tensorreg.estimator.labels import bare
+from tensorreg.estimator.levels import Levels, code_levels
+from tensorreg.estimator.matching import match_columns, read_column_names
 from tensorreg.estimator.outputs import to_numpy
 
 Columns = dict[str, Any]  # those of covariates, offset, groups and sample_weight that were given
@@ -68,12 +70,15 @@ class Flattened(Wrapped):
     """A model of tables, fitted to flattened samples and after them the standardised covariates."""
 
     known: np.ndarray | None = None  # the mean and spread of the training covariates
+    names: np.ndarray | None = None
+    levels: Levels = field(default_factory=dict)
 
     def table(self, X: Any, covariates: Any) -> Any:
         if self.known is None:
             return X if len(np.shape(X)) == 2 else to_numpy(X).reshape(np.shape(X)[0], -1)
         if covariates is None:
             raise ValueError("This model was fitted with covariates, and needs them to predict.")
+        covariates = match_columns(code_levels(covariates, self.levels)[0], self.names, "covariates")
         columns = (to_numpy(covariates).reshape(np.shape(X)[0], -1) - self.known[0]) / self.known[1]
         return np.hstack([to_numpy(X).reshape(len(columns), -1), columns])
 
@@ -117,6 +122,8 @@ def fit_clone(estimator: Any, X: Any, y: np.ndarray, columns: Columns) -> Any:
         else has_fit_parameter(model, "groups")
     ):
         del options["groups"]  # it has no folds of its own to keep them in
+    if "covariates" in options and not is_ours(model) and has_fit_parameter(model, "covariates"):
+        options["covariates"] = code_levels(options["covariates"])[0]
     if is_search and is_ours(model) and options:
         with config_context(enable_metadata_routing=True):
             return model.fit(X, y, **options)
@@ -131,7 +138,8 @@ def fit_clone(estimator: Any, X: Any, y: np.ndarray, columns: Columns) -> Any:
         return model.fit(X, y, **options)
     flat, covariates = Flattened(model), options.pop("covariates", None)
     if covariates is not None:
-        table = to_numpy(covariates)
+        coded, flat.levels = code_levels(covariates)
+        table, flat.names = to_numpy(coded), read_column_names(coded)
         flat.known = np.stack([table.mean(0), np.where(np.ptp(table, axis=0) > 0, table.std(0), 1)])
     model.fit(flat.table(X, covariates), y, **options)
     return flat

@@ -1,7 +1,7 @@
 """An estimator with its data, matched and checked. Every outer loop fits its folds through this."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any, Self
 
 import numpy as np
@@ -12,9 +12,9 @@ from sklearn.dummy import DummyClassifier, DummyRegressor
 from tensorreg.estimator.base import TensorEstimator
 from tensorreg.estimator.checks.ranges import sample_ids
 from tensorreg.estimator.inputs import read_columns, read_target
-from tensorreg.estimator.labels import bare, is_labelled, is_pandas, read_axes, take_samples
+from tensorreg.estimator.labels import bare, is_labelled, read_axes, take_samples
+from tensorreg.estimator.levels import Levels
 from tensorreg.estimator.matching import match_samples, samples_first
-from tensorreg.estimator.names import natural_key
 from tensorreg.estimator.outputs import to_numpy
 from tensorreg.inference.any_estimator import Columns, HeldOutModel, fit_clone
 from tensorreg.inference.covariates import with_average_levels
@@ -34,6 +34,8 @@ class Study:
     weighted: bool = False
     covariate_names: list[str] | None = None
     ids: np.ndarray | None = None
+    categories: pd.DataFrame | None = None  # the covariates as they were given, if some are text
+    levels: Levels = field(default_factory=dict)
 
     @classmethod
     def read(
@@ -45,9 +47,7 @@ class Study:
         if not (predicts and (special == "survival" or is_classifier(estimator) or is_regressor(estimator))):
             raise TypeError(f"This needs a regressor or a classifier; got {type(estimator).__name__}.")
         X = aligned_arrays(X, y) if isinstance(X, Mapping) else samples_first(X, y)
-        given = match_samples(
-            leading_array(X), y=y, **columns | {"covariates": _coded(columns["covariates"])}
-        )
+        given = match_samples(leading_array(X), y=y, **columns)
         ids = sample_ids(leading_array(X), *given.values())
         if isinstance(estimator, TensorEstimator) and not is_labelled(X) and not isinstance(X, Mapping):
             # So that a large file's folds are streamed.
@@ -60,7 +60,9 @@ class Study:
         target = target_for(estimator, y, inputs, positive, fitted)
         names = None if inputs.covariate_names is None else list(map(str, inputs.covariate_names))
         weighted = columns["sample_weight"] is not None
-        return cls(estimator, X, target, to_numpy(inputs.covariates), inputs.groups, weighted, names, ids)
+        table, levels = to_numpy(inputs.covariates), inputs.covariate_levels
+        categories = pd.DataFrame(given["covariates"]) if levels else None
+        return cls(estimator, X, target, table, inputs.groups, weighted, names, ids, categories, levels)
 
     @property
     def used(self) -> np.ndarray:
@@ -83,6 +85,7 @@ class Study:
             covariates=self.covariates[rows],
             groups=None if self.groups is None else self.groups[rows],
             ids=None if self.ids is None else self.ids[rows],
+            categories=None if self.categories is None else self.categories.iloc[rows],
         )
 
     def columns(self, rows: np.ndarray | None = None, train: np.ndarray | None = None) -> Columns:
@@ -97,7 +100,11 @@ class Study:
         given = {
             name: each if rows is None else each[rows] for name, each in given.items() if each is not None
         }
-        if rows is None and self.covariate_names and table.size:  # the model keeps their names
+        if rows is None and self.categories is not None:  # the model keeps their levels, or has its own
+            given["covariates"] = self.categories.set_axis(
+                range(len(table)) if self._index is None else self._index
+            )
+        elif rows is None and self.covariate_names and table.size:  # and their names
             given["covariates"] = pd.DataFrame(table, self._index, self.covariate_names)
         return given
 
@@ -133,25 +140,3 @@ class Study:
 @dataclass
 class _Constant:
     model: DummyClassifier | DummyRegressor
-
-
-def _coded(covariates: Any) -> Any:
-    """A table with a 0/1 column for each level but the first of its text and categorical columns."""
-    if not is_pandas(covariates):
-        return covariates
-    table = covariates.to_frame() if covariates.ndim == 1 else covariates
-    if all(map(pd.api.types.is_numeric_dtype, table.dtypes)):
-        return covariates.astype(np.float64)
-    columns = {}
-    for name, column in table.items():
-        if pd.api.types.is_numeric_dtype(column):
-            columns[str(name)] = column.to_numpy(np.float64, na_value=np.nan)
-            continue
-        for position in np.flatnonzero(column.isna())[:1]:
-            raise ValueError(f"The covariate {name!r} is missing at position {position}.")
-        text = column.astype(str).to_numpy()
-        levels = sorted(set(text), key=natural_key)
-        if len(levels) == len(text) > 2:
-            raise ValueError(f"The covariate {name!r} is text that differs for every sample.")
-        columns |= {f"{name}={level}": 1.0 * (text == level) for level in levels[1:]}
-    return pd.DataFrame(columns, table.index)

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from tensorreg.estimator.labels import take_samples
-from tensorreg.estimator.outputs import to_numpy
+from tensorreg.estimator.levels import code_levels
 from tensorreg.inference.activation import Seen
 from tensorreg.models.ensemble.arrays import present_rows
 from tensorreg.models.ensemble.blend import LINEAR, STRONGEST
@@ -42,7 +42,8 @@ def ensemble_sections(found: "Evaluation", reading: Reading, signs: str) -> Iter
             continue
         own = X[array] if isinstance(X, Mapping) else X
         rows = present_rows(own) if array else np.arange(len(found.study.covariates))
-        covariates, weights = (None if each is None else to_numpy(each)[rows] for each in given.values())
+        covariates, weights = (None if each is None else take_samples(each, rows) for each in given.values())
+        covariates = code_levels(covariates, model.covariate_levels_ or {})[0]
         samples = model._seen(array, take_samples(own, rows), covariates)[0]
         seen = Seen.of(
             model.estimators_[key], samples if view is None else view._of(samples), covariates, weights

@@ -54,7 +54,8 @@ def _model_sections(found: "Evaluation", reading: Reading, doubt: bool) -> list[
         doubt and bool(model.coef_.any())
     )
     blocks += [*linear.maps(), *([] if found.prefit else linear.stable_entries())]
-    blocks += linear.covariates(found.study.covariate_names)
+    own = model.covariate_names_  # at a new site the study's levels are not the fit's
+    blocks += linear.covariates(found.study.covariate_names if own is None else list(map(str, own)))
     rest = [linear.components(), tuning_section(model, found.folds, linear.facts())]
     return [Section("What the model uses", blocks), *(rest[::-1] if is_summarised(model) else rest)]
 

@@ -20,7 +20,8 @@ y : array of shape (n_samples,)
     The outcome of each sample.
 covariates : array or DataFrame of shape (n_samples, n_covariates), optional
     Variables to adjust for, such as age. They are never penalised, and a model that was fitted with
-    them needs them to predict.
+    them needs them to predict. A DataFrame's text and categorical columns are dummy-coded, and a level
+    that the fit never saw is scored as the average one.
 sample_weight : array of shape (n_samples,), optional
     A weight counts as that many copies of the sample, and 0 leaves it out.
 groups : array of shape (n_samples,), optional
@@ -102,8 +103,8 @@ module_ : torch.nn.Module
     The module of `tensorreg.nn` that holds the parameters and makes the predictions.
 mode_names_, mode_labels_ : list or None
     The name of each mode and the labels along it, if X was labelled.
-covariate_names_ : ndarray of shape (n_covariates,) or None
-    The names of the covariates, if they had any.
+covariate_names_, covariate_levels_ : ndarray of shape (n_covariates,) and dict, or None
+    The names of the covariates, if they had any; and for each that is text, the share of each level.
 space_ : dict or None
     The grid of voxels, if X was read from scans.
 excluded_ : bool ndarray of shape (p_1, …, p_D) or None

@@ -264,3 +264,31 @@ def test_the_chosen_priors_can_be_passed_back():
     X, y = signal()
     model = TensorRidge(["smooth", "whitening"]).fit(X, y)
     assert TensorRidge(priors=model.priors_).fit(X, y).priors_ == model.priors_
+
+
+def at_sites(sites, shifts, seed):
+    """X and y differ by site alone, and the same way."""
+    rng, site = np.random.default_rng(seed), np.arange(90) % len(sites)
+    X, level = rng.standard_normal((90, 4, 3)), np.array(shifts)[site]
+    table = pd.DataFrame({"age": rng.normal(60, 8, 90), "site": np.array(list(sites))[site]})
+    return X + level[:, None, None], level + 0.1 * table["age"] + rng.standard_normal(90), table
+
+
+@pytest.mark.parametrize("model", [TensorRidge(), tensorreg.TensorEnsembleRegressor(), Ridge()], ids=repr)
+def test_the_model_of_an_evaluation_takes_its_table_and_a_new_site(tmp_path, model):
+    X, y, table = at_sites("bac", [0, 3, 6], 0)
+    fitted = evaluate(model, X, y, table, cv=0).model
+    each = [fitted.predict(X, covariates=table.assign(site=site)[["site", "age"]]) for site in "abc"]
+    with pytest.warns(UserWarning, match="'site' has 'd', which the fit never saw"):
+        found = evaluate(fitted, X, y, table.assign(site="d"), cv="prefit")
+    np.testing.assert_allclose(found.predictions["prediction"], np.mean(each, 0))
+    found.report(tmp_path / "report.html")
+
+
+@QUIET
+def test_telling_two_new_sites_apart_does_not_add_to_the_site():
+    X, y, table = at_sites("ab", [0, 0], 0)
+    fitted = TensorRidge().fit(X, y + X.mean((1, 2)), table)
+    found = evaluate(fitted, *at_sites("cd", [-3, 3], 1), cv="prefit", n_permutations=99)
+    assert found.answer["better_than_chance"] and not found.answer["better_than_covariates"]
+    assert found.by_group["group"].tolist() == ["site=c", "site=d"]

@@ -167,6 +167,21 @@ class SupervisedPitfalls:
         for new in (holed, X):
             assert_allclose(self.eta(model, new), expected, atol=10 * self.tight)
 
+    def test_text_covariates_are_coded_as_in_the_fit(self, rng, tmp_path):
+        (X, y), site = self.data(), np.array(["b10", "b2", "a", "a"] * 20)
+        table = pd.DataFrame({"site": site, "age": rng.standard_normal(80)})
+        coded = np.column_stack([site == "b2", site == "b10", table["age"]])
+        tensorreg.save(self.make().fit(X, y, table), tmp_path / "model")
+        model, plain = tensorreg.load(tmp_path / "model"), self.make().fit(X, y, coded)
+        assert model.covariate_names_.tolist() == ["site=b2", "site=b10", "age"]
+        assert_allclose(
+            self.eta(model, X[:1], covariates=table[:1]), self.eta(plain, X, covariates=coded)[:1]
+        )
+        coded[:, :2] = 0.25
+        with pytest.warns(UserWarning, match="never saw"):
+            found = self.eta(model, X, covariates=table.assign(site="new"))
+        assert_allclose(found, self.eta(plain, X, covariates=coded))
+
     def test_rows_and_columns_are_matched_by_name(self, rng):
         X, y = self.data((6,))
         Z, ids = rng.standard_normal((80, 2)), [f"s{number}" for number in range(80)]

@@ -152,6 +152,26 @@ def test_a_stored_model_is_validated_at_a_site_that_it_never_saw(tmp_path, rng):
     assert "never saw" in result.err and "External validation" in result.page and "baseline" in result.metrics
 
 
+@pytest.mark.parametrize("saved_by", ["runner", "python"])
+def test_the_rivals_tell_two_new_sites_apart(tmp_path, rng, saved_by):
+    X, site = rng.standard_normal((80, 4, 3)), np.arange(80) % 2
+    old = pd.DataFrame({"y": X.mean((1, 2)), "site": np.array(["a", "b"])[site]})
+    new = pd.DataFrame({"y": 6 * site - 3 + rng.standard_normal(80), "site": np.array(["c", "d"])[site]})
+    keys, stored = ["data.target=y", "data.covariates=[site]"], tmp_path / "fit"
+    if saved_by == "runner":
+        run(stored, *RIDGE, "task.folds=0", *arrays(tmp_path / "old", X, old), *keys)
+    else:
+        tensorreg.save(tensorreg.TensorRidge().fit(X, old["y"], old[["site"]]), stored)
+    data = arrays(tmp_path / "new", X + (6 * site - 3)[:, None, None], new)
+    result = run(tmp_path / "out", "task=predict", f"checkpoint={stored}", *data, *keys)
+    answer = result.metrics["answer"]
+    assert answer["better_than_chance"] and not answer["better_than_covariates"]
+    assert result.err.count("never saw") == 1 and result.table("groups")["group"].tolist() == [
+        "site=c",
+        "site=d",
+    ]
+
+
 @pytest.mark.parametrize("name", ["ridge", "logistic"])
 def test_a_run_of_the_last_release_resumes_and_keeps_its_keys(tmp_path, monkeypatch, name):
     shutil.copytree(Path(__file__).with_name("begun"), tmp_path, dirs_exist_ok=True)

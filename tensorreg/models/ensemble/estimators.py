@@ -17,10 +17,11 @@ from torch import Tensor
 from tensorreg.estimator.arguments import check_option, check_seed
 from tensorreg.estimator.base import TensorEstimator
 from tensorreg.estimator.checks.ranges import without_wild_values
-from tensorreg.estimator.inputs import read_covariates, read_target
+from tensorreg.estimator.inputs import read_new_covariates, read_target
 from tensorreg.estimator.intervals import IntervalMixin
 from tensorreg.estimator.labels import bare, take_samples
-from tensorreg.estimator.matching import match_columns, match_samples, read_column_names
+from tensorreg.estimator.levels import code_levels
+from tensorreg.estimator.matching import match_samples, read_column_names
 from tensorreg.estimator.names import listing
 from tensorreg.estimator.outputs import like_input, to_numpy
 from tensorreg.estimator.supervised import SupervisedClassifier, score_predictions
@@ -183,6 +184,7 @@ class BaseEnsemble(TensorEstimator):
         leader = leading_array(arrays)
         columns = match_samples(leader, **columns)
         count = len(read_target(columns["y"], tuple(bare(leader).shape)))
+        columns["covariates"], levels = code_levels(columns["covariates"])
         names = read_column_names(columns["covariates"])
         columns = {
             key: None if own is None else own if np.isscalar(own) else to_numpy(own)
@@ -194,7 +196,8 @@ class BaseEnsemble(TensorEstimator):
         with warnings.catch_warnings(action="ignore"):  # each array's fit says the same
             training = base._training(base._read_inputs(np.arange(count)[:, None] / count, *columns.values()))
             null = base._fit(training).held_out[0]
-        base.covariate_names_, base.ranges_, self.readers_[BASE] = names, None, base
+        base.covariate_names_, base.covariate_levels_ = names, levels or None
+        base.ranges_, self.readers_[BASE] = None, base
         fits, etas = dict[str, FittedArray](), []
         for name, array in arrays.items():
             rows = present_rows(array)
@@ -236,7 +239,8 @@ class BaseEnsemble(TensorEstimator):
     def _finish(self, training: Training, held_out: Part) -> None:
         self.arrays_ = [name for name in self.limits_ if name] or None
         reader = self._reader(next(iter(self.limits_)))
-        self.covariate_names_ = self.readers_.get(BASE, reader).covariate_names_
+        named = self.readers_.get(BASE, reader)
+        self.covariate_names_, self.covariate_levels_ = named.covariate_names_, named.covariate_levels_
         self.n_covariates_, self.n_features_in_ = reader.module_.n_covariates, reader.n_features_in_
         for name in ("mode_names_", "mode_labels_", "space_", "excluded_", "imputer_", "filled_share_"):
             setattr(self, name, getattr(reader, name))
@@ -284,7 +288,7 @@ class BaseEnsemble(TensorEstimator):
         arrays, base = aligned_arrays(X, covariates), self.readers_[BASE]
         covariates = match_samples(leading_array(arrays), covariates=covariates)["covariates"]
         blank = as_samples(np.zeros((len(bare(leading_array(arrays))), 1)), base.module_.intercept.device)
-        table = read_covariates(match_columns(covariates, self.covariate_names_, "covariates"), blank)
+        table = read_new_covariates(covariates, blank, base)
         null = base._linear_predictor(blank, table)
         eta = null * sum(multipliers.values()) + send_like(self.mixture_.levels, null)
         for name, array in arrays.items():
