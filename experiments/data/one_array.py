@@ -9,19 +9,20 @@ import numpy as np
 
 from experiments.data.alignment import align_mode
 from experiments.data.bids import entities
+from experiments.data.keyed_ids import ids_beside, ids_by_values
 from experiments.data.options import Options, chosen_by
 from experiments.data.rows import (
     check_count,
     find_rows,
     id_candidates,
     id_column,
-    ids_beside,
     named_ids,
     read_ids,
 )
 from experiments.data.subjects import Subjects, join, open_subject_table
 from experiments.data.variables import Coding
 from tensorreg.estimator.names import as_labels, is_id_name, is_index_name, name_key, repeated
+from tensorreg.io.arrays.headers import UnclearColumnError
 from tensorreg.io.arrays.read import FRAME_FILES, TABLE_FILES, choose_samples, fold, open_contents, open_table
 from tensorreg.io.arrays.scans import NIFTI, Scan, open_volumes
 from tensorreg.io.contents import Contents
@@ -53,10 +54,8 @@ def from_file(options: Options, coding: Coding) -> Source:
     if (volumes := volumes_of(options, coding)) is not None:
         array = read_stack([existing_file(path)], options, coding, volumes)
         return array, _match_array(array, None, options), {}
-    with chosen_by("x_key"):
-        x_file = open_contents(path, options.text, options.x_key)
-        order = len(coding.get("mode_names") or ()) if options.shape is None else 0
-        array = choose_samples(x_file, options.x_key, options.sample_axis, sample_order=order)
+    order = len(coding.get("mode_names") or ()) if options.shape is None else 0
+    x_file, array = _open(options, coding, order)
     if order and array.space is not None and array.space.is_nifti and coding.get("space"):
         array = array.in_space(coding["space"])
         return array, _match_array(array, x_file, options), {}
@@ -85,6 +84,21 @@ def from_file(options: Options, coding: Coding) -> Source:
         array = replace(stack, names=array.names, labels=[array.labels[0], *stack.labels[1:]])
     subjects = _match_array(array, x_file, options)
     return array, subjects, {"columns": None if columns is None else columns.tolist()}
+
+
+def _open(options: Options, coding: Coding, order: int) -> tuple[Contents, LabelledArray]:
+    try:
+        with chosen_by("x_key"):
+            x_file = open_contents(options.x, options.text, options.x_key)
+            return x_file, choose_samples(x_file, options.x_key, options.sample_axis, sample_order=order)
+    except UnclearColumnError:  # whole numbers, which are ids if the subjects' table or the fit says so
+        x_file, array = _open(replace(options, row_labels=False), coding, order)
+        if array.labels[1] is not None and options.sample_axis == 0:
+            with warnings.catch_warnings(action="ignore"):  # it is done again
+                rest = _with_numeric_ids(array, options).labels[1]
+            if array.labels[1][0] in (options.id, coding.get("id")) or array.labels[1][0] not in rest:
+                return x_file, array
+        raise
 
 
 def _fitted_space(coding: Coding) -> ImageSpace | None:
@@ -195,6 +209,7 @@ def _match_array(array: LabelledArray, x_file: Contents | None, options: Options
         labels, is_named = ids_beside(x_file, shape[0], options.id), True
     subjects = Subjects(np.arange(shape[0]), labels=labels)
     if table is not None:
+        labels, table = ids_by_values(labels, table, (x_file, y_file), shape[0], options)
         subjects = _match_rows(table, labels, is_named, shape, options)
     return replace(subjects, containers=[own for own in (y_file, x_file) if own], shape=shape)
 

@@ -4,7 +4,6 @@ import re
 import warnings
 from collections.abc import Iterator, Sequence
 from itertools import permutations
-from math import prod
 
 import numpy as np
 import pandas as pd
@@ -13,7 +12,6 @@ from experiments.data.bids import are_one_subjects_scans, entities, subject_rows
 from experiments.data.options import Options
 from tensorreg.estimator.checks.ids import match_ids, say_respelled
 from tensorreg.estimator.names import (
-    as_labels,
     id_key,
     is_id_name,
     is_index_name,
@@ -23,12 +21,11 @@ from tensorreg.estimator.names import (
     name_key,
     repeated,
 )
-from tensorreg.io.contents import Contents
 from tensorreg.io.files import format_shape
 from tensorreg.io.tables.columns import Column, Table, as_cells
 from tensorreg.io.tables.labels import locate_labels
 
-_BY_ORDER = "If the rows are in the order of the samples, set data.by_order=true."
+BY_ORDER = "If the rows are in the order of the samples, set data.by_order=true."
 _FRACTION = re.compile(r"-?\d*[.,]\d*[1-9]\d*(e[-+]?\d+)?", re.I)
 _MOST_PAIRED = 8  # columns that are tried as one half of an id
 _ENTITY_OF = {"participant": "sub", "subject": "sub", "session": "ses", "run": "run", "task": "task"}
@@ -84,7 +81,7 @@ def id_column(table: Table, labels: np.ndarray, options: Options, is_named: bool
     """
     if options.by_order:
         return None
-    counting = _only_count(labels)
+    counting = only_count(labels)
     made_up = counting and not is_named
     candidates = [
         own
@@ -97,7 +94,7 @@ def id_column(table: Table, labels: np.ndarray, options: Options, is_named: bool
     def merit(column: Column) -> tuple[float, int, bool, bool]:
         ids, exact = column.text(), locate(labels, column.text())
         # A counter becomes any numbered ids by a prefix, and measurements may hold a few small numbers.
-        rows = exact if made_up or (_only_count(ids) and not _is_named(column)) else find_rows(labels, ids)
+        rows = exact if made_up or (only_count(ids) and not _is_named(column)) else find_rows(labels, ids)
         share = (rows >= 0).sum() / min(len(labels), len(ids))
         needed = 0.99 if made_up or (counting and not _is_named(column)) else 0 if _is_named(column) else 0.5
         usable = share > needed and (not repeated(ids) or (_is_named(column) and not made_up and share > 0.5))
@@ -107,7 +104,7 @@ def id_column(table: Table, labels: np.ndarray, options: Options, is_named: bool
     best = max(merits, key=lambda own: merits[own], default=None)
     if best is not None and merits[best][0]:
         if counting and not is_id_name(best.name) and best.text().tolist() != labels.tolist():
-            message = f"The rows of {table.source} were matched to the samples by their numbers. {_BY_ORDER}"
+            message = f"The rows of {table.source} were matched to the samples by their numbers. {BY_ORDER}"
             warnings.warn(message, stacklevel=2)
         return best
     if not made_up:
@@ -118,41 +115,27 @@ def id_column(table: Table, labels: np.ndarray, options: Options, is_named: bool
 def _check_order(table: Table, labels: np.ndarray, columns: list[Column]) -> None:
     """Where the table has ids of its own, refuse to go by order, or say so if it only may have."""
     distinct = [own for own in columns if not repeated(own.text())]
-    # An unnamed column of numbers is left from the table that these rows were taken from.
-    ids = [own for own in distinct if not (is_index_name(own.name) and own.is_numeric())]
-    for column in ids if len(table) > 1 else ():
+    # Unnamed numbers are a matrix's values, or left from the table that these rows were taken from.
+    ids = [own for own in distinct if not own.is_numeric() or (own.is_named and not is_index_name(own.name))]
+    for column in ids[:1] if len(table) > 1 else ():
         problem = (
             f"The samples are labelled {listing(labels, 3)}, but column {column.name!r} of "
             f"{table.source} has {listing(column.text(), 3)}."
         )
-        if _is_named(column) and not _only_count(column.text()):
-            raise ValueError(f"{problem} Name the column of their ids with data.id. {_BY_ORDER}")
-        if _is_named(column) or len(table.columns) > 2 or not column.is_numeric() or len(ids) > 1:
-            message = f"{problem} No column has their ids, so the rows were taken in order."
-            warnings.warn(f"{message} data.by_order=true confirms that.", stacklevel=3)
-            return
+        if _is_named(column) and not only_count(column.text()):
+            raise ValueError(f"{problem} Name the column of their ids with data.id. {BY_ORDER}")
+        message = f"{problem} No column has their ids, so the rows were taken in order."
+        warnings.warn(f"{message} data.by_order=true confirms that.", stacklevel=3)
 
 
 def _is_named(column: Column) -> bool:
     return is_index_name(column.name) or is_id_name(column.name) or is_subject_name(column.name)
 
 
-def _only_count(labels: np.ndarray) -> bool:
+def only_count(labels: np.ndarray) -> bool:
     """As the labels do that pandas and R make up: 0, 1, 2 or 1, 2, 3 or V1, V2, V3."""
     numbers = [re.sub("^[VX]", "", label) for label in labels]
     return any(numbers == [str(first + i) for i in range(len(labels))] for first in (0, 1))
-
-
-def ids_beside(contents: Contents, count: int, name: str | None) -> np.ndarray | None:
-    """Ids in an array of their own, as MATLAB files keep them: under `name`, or a key such as "ids"."""
-    found = [
-        item
-        for key, item in contents.items.items()
-        if item.kind in ("text", "array") and prod(item.shape) == count and count in item.shape
-        if is_id_name(last := key.rpartition("/")[2]) or (name and name_key(last) == name_key(name))
-    ]
-    ids = as_labels(found[0].read().values.ravel()) if len(found) == 1 else None
-    return None if ids is None or repeated(ids) else ids
 
 
 def check_count(table: Table, shape: tuple[int, ...]) -> None:

@@ -7,6 +7,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
+from experiments.data.keyed_ids import ids_beside
 from experiments.data.options import Options, chosen_by
 from experiments.data.rows import (
     check_count,
@@ -14,7 +15,6 @@ from experiments.data.rows import (
     find_rows,
     id_column,
     id_parts,
-    ids_beside,
     note_spelling,
     read_ids,
 )

@@ -60,12 +60,48 @@ def test_shuffling_a_table_never_changes_a_result_without_a_message(
         (["sub-08", "sub-10"], ["sub-10", "sub-8"], [1, 0]),
         (["X002.S.01", "X002.S.07"], ["002_S_07", "011_S_01", "002_S_01"], [2, 0]),
         (["1-11", "11-1"], ["11_1", "1_11"], [1, 0]),
+        (["IXI012-HH-1211-T1", "IXI002-Guys-0828-T1", "IXI013-HH-2-T1"], ["2", "13", "12"], [2, 0, 1]),
+        (["OAS7_MR_d129", "OAS8_MR_d7", "OAS9_MR_d8"], ["OAS9", "OAS8", "OAS7"], [2, 1, 0]),
+        (["OAS7_MR_d1", "OAS7_MR_d2", "OAS9_MR_d8"], ["OAS9", "OAS8", "OAS7"], [-1, -1, -1]),
         (["ctl1", "ctl2"], ["pat2", "pat1"], [-1, -1]),
         (["a-1", "a.1", "a2"], ["a_1", "a_2"], [-1, -1, -1]),
     ],
 )
 def test_only_a_systematic_one_to_one_change_is_undone(wanted, among, rows):
     assert match_ids(wanted, among).tolist() == rows
+
+
+@pytest.mark.parametrize("count", [False, True])
+def test_a_first_column_of_whole_numbers_is_settled_by_the_table(tmp_path, count):
+    ids, values = (
+        np.arange(1, 7) if count else 1000 + 13 * np.arange(6),
+        np.linspace(0.05, 1, 12).reshape(6, 2),
+    )
+    X = pd.DataFrame({"eid": ids, "a": values[:, 0] ** 2, "b": values[:, 1] ** 3})
+    data, said = load(tmp_path, X, pd.DataFrame({"score": X["a"], "f.eid": ids})[::-1], target="score")
+    assert data.X.shape == (6, 2) and data.y.tolist() == data.X[:, 0].tolist() and "holds the ids" in said
+    with pytest.raises(ValueError, match="could be labels or data"):
+        load(tmp_path, X, X[["a"]])
+
+
+def test_order_is_never_silent_beside_a_spare_column_of_distinct_numbers(tmp_path):
+    X = pd.DataFrame({"id": list("abcd"), "u": [0.5, 0.1, 0.7, 0.2], "v": 0.25})
+    table = pd.DataFrame({"code": [512, 7, 33, 90], "score": X["u"]})
+    assert "taken in order" in load(tmp_path, X, table, target="score")[1]
+
+
+@pytest.mark.parametrize("ids", [list("kcxa"), [412, 77, 90, 15]])
+@pytest.mark.parametrize("y", ["y.csv", "y.npz"])
+def test_ids_under_any_key_are_found_by_their_values(tmp_path, y, ids):
+    X, table = np.arange(8.0).reshape(4, 2) / 7, {"code": ids[::-1], "score": np.arange(6, -1, -2) / 7}
+    np.savez(tmp_path / "X.npz", X=X, cohort=ids, batch=[3, 1, 4, 2])
+    np.savez(tmp_path / "y.npz", **table), pd.DataFrame(table).to_csv(tmp_path / "y.csv", index=False)
+    keys = {"name": "file", "x": str(tmp_path / "X.npz"), "x_key": "X", "y": str(tmp_path / y)}
+    keys["target" if y == "y.csv" else "y_key"] = "score"
+    with pytest.warns(UserWarning, match="matched by their ids, from 'cohort'"):
+        data = load_data(keys)
+    np.testing.assert_allclose(data.y, X[:, 0])
+    np.testing.assert_allclose(load_data(keys | {"by_order": True}).y, X[::-1, 0])
 
 
 def test_numbers_match_up_to_rounding_and_no_further():

@@ -17,7 +17,8 @@ def match_ids(wanted: Ids, among: Ids) -> np.ndarray:
     """The position of each wanted id, or −1, as written or else under one change that all of them share.
 
     The change is of case, separators and leading zeros, with a prefix or a suffix that one side has gained.
-    It must keep distinct ids distinct, and match over half of those on the shorter side.
+    After a number the suffix may differ from id to id, as a scan's date does. The change must keep
+    distinct ids distinct, and match over half of those on the shorter side.
     """
     best = locate(wanted, among)
     fewer = min(len(set(wanted)), len(set(among)))
@@ -25,7 +26,10 @@ def match_ids(wanted: Ids, among: Ids) -> np.ndarray:
     if found == fewer:
         return best
     ours, theirs = [_words(label) for label in wanted], [_words(label) for label in among]
-    changes = [*((own, theirs) for own in _trimmed(ours)), *((ours, own) for own in _trimmed(theirs))]
+    changes = [
+        *((own, theirs) for own in _trimmed(ours, theirs)),
+        *((ours, own) for own in _trimmed(theirs, ours)),
+    ]
     for left, right in changes:
         rows = {words: row for row, words in enumerate(right)}
         count = len(rows.keys() & left)
@@ -39,9 +43,10 @@ def _words(label: str) -> Words:
     return tuple(word.lstrip("0") or "0" for word in re.findall(r"\d+|[^\W\d_]+", label.casefold()))
 
 
-def _trimmed(ids: list[Words]) -> Iterator[list[Words]]:
-    """Without ever more of the words that all begin or end with. Of a few ids, a shared number may be
-    chance.
+def _trimmed(ids: list[Words], others: list[Words]) -> Iterator[list[Words]]:
+    """Without ever more of the words that all begin or end with; then cut to the length of the `others`.
+
+    Of a few ids, a shared number may be chance.
     """
 
     def shared(rows: list[Words]) -> int:
@@ -52,6 +57,9 @@ def _trimmed(ids: list[Words]) -> Iterator[list[Words]]:
     for head, tail in sorted(ends, key=sum):
         if head + tail < min(map(len, ids)):
             yield [words[head : len(words) - tail] for words in ids]
+    length = len(others[0])
+    if len(ids) > 2 and length and all(len(own) == length and own[-1].isdigit() for own in others):
+        yield from ([words[head : head + length] for words in ids] for head in range(shared(ids) + 1))
 
 
 def say_respelled(source: str, theirs: str, ours: str) -> None:

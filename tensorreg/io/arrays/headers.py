@@ -23,6 +23,10 @@ _AXIS_HEADER = re.compile(
 )
 
 
+class UnclearColumnError(ValueError):
+    """The first column of a matrix could be labels or data."""
+
+
 def glance(cells: Sequence[str]) -> np.ndarray:
     """The numbers, for a first look, in which words or a doubtful decimal mark are no reason to stop."""
     try:
@@ -46,7 +50,7 @@ def find_labels(grid: list[Row], text: TextFormat, path: Path) -> tuple[list[Row
     if header is None or index is None:
         edges = ["row"] * (header is None) + ["column"] * (index is None)
         keys = ["header"] * (header is None) + ["row_labels"] * (index is None)
-        raise ValueError(
+        raise (ValueError if header is None else UnclearColumnError)(
             f"The first {' and '.join(edges)} of {path} could be labels or data. Set {' and '.join(keys)} to "
             f"true for labels ({' '.join(f'data.{key}=true' for key in keys)}), or to false for data."
         )
