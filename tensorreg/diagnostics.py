@@ -242,10 +242,8 @@ def factor_match_score(
     True
     """
     check_option("pairing", pairing, ("best", "size"))
-    (ours, own), (theirs, axes) = (
-        read_factors(decomposition, "decomposition"),
-        read_factors(reference, "reference"),
-    )
+    ours, own = read_factors(decomposition, "decomposition")
+    theirs, axes = read_factors(reference, "reference")
     if skip_mode is not None:
         mode = find_mode(skip_mode, axes[0], "skip_mode")
         (ours, own), (theirs, axes) = _without(mode, ours, own, axes), _without(mode, theirs, axes, axes)

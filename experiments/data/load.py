@@ -184,9 +184,7 @@ def _described(table: Table, id_column: str | None) -> dict[str, np.ndarray]:
 
 
 def _repeated_subjects(table: Table, options: Options, id_name: str | None) -> np.ndarray | None:
-    """A column that is named like one of subjects or is the first half of the ids, and has some of them
-    several times.
-    """
+    """A column of subjects, by its name or as the first half of the ids, in which some of them repeat."""
     for column in table.columns:
         is_target = name_key(column.name) in map(name_key, options.targets) or len(table.columns) == 1
         is_subject = is_subject_name(column.name) or column.name in id_parts(id_name)[1:2]

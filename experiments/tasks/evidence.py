@@ -35,10 +35,8 @@ def gather_evidence(session: Session, found: Evaluation, data: Dataset) -> tuple
     shown = Reading(entries=_entries(session, found, data), underlay=underlay)
     if not isinstance(model, SupervisedModel):
         return replace(shown, unstable_because="an ensemble selects none; model=auto does"), None
-    given, small = (
-        {"X": X, "y": found.study.target.for_fit(found.study.target.y), **found.study.columns()},
-        prod(data.X.shape) <= _AUTO_MOST_ENTRIES,
-    )
+    given = {"X": X, "y": found.study.target.for_fit(found.study.target.y), **found.study.columns()}
+    small = prod(data.X.shape) <= _AUTO_MOST_ENTRIES
     intervals, resamples = _bootstrap(session, model, given, small)
     stable = _stability(session, model, given, small)
     with session.noting_warnings():
@@ -73,10 +71,8 @@ def read_regions(path: str | None, data: Dataset) -> Any:
     if suffix_of(path) not in TABLE_FILES:
         return np.squeeze(open_contents(path, TextFormat()).choose(None, ["array", "text"]).read().values)
     table = open_table(path, TextFormat())
-    last, lacks_header = (
-        table.columns[-1],
-        len(table) + 1 in data.X.shape[1:] and len(table) not in data.X.shape[1:],
-    )
+    last = table.columns[-1]
+    lacks_header = len(table) + 1 in data.X.shape[1:] and len(table) not in data.X.shape[1:]
     first = table.columns[0].text() if len(table.columns) > 1 and not lacks_header else None
     return pd.Series([last.name] * lacks_header + last.text().tolist(), first)
 

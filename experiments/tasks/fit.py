@@ -84,10 +84,8 @@ def _check_task(cfg: DictConfig, estimator: Any) -> None:
     kind = check_option("task.kind", task.kind, ("auto", "classes", "numbers", "ordinal"))
     if kind != "auto" and not takes_either_kind(estimator):
         raise ValueError("task.kind is for model=auto and model=ridge; the others take one kind of target.")
-    count, parts = (
-        check_permutations(task.permutations, 0, "task.permutations"),
-        check_integer("task.parts", task.parts),
-    )
+    count = check_permutations(task.permutations, 0, "task.permutations")
+    parts = check_integer("task.parts", task.parts)
     if count and is_decomposition(estimator):
         raise ValueError("task.permutations needs a model that predicts a target.")
     if not count and (task.part is not None or task.merge is not None):

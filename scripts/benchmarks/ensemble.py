@@ -43,9 +43,7 @@ def _ours(bench: Bench, names: tuple[str, str]) -> Callable[[suite.Fold], list[n
 
 @part
 def lead(bench: Bench) -> None:
-    """The suite, beside auto and the best of the peers in peer_scores.csv, picked for each set with
-    hindsight.
-    """
+    """The suite, beside auto and each set's best peer in peer_scores.csv, picked with hindsight."""
     best, rows = pd.read_csv(data_folder("peer_scores.csv"), index_col=0).iloc[:, 1:].max(axis=1), {}
     for path in suite.set_paths():
         ((ours,), seconds), ((auto,), less) = (
@@ -79,10 +77,8 @@ def motor_eeg(n: int = 200, seed: int = 0) -> tuple[np.ndarray, np.ndarray]:
 
 
 def _peers() -> dict[str, Any]:
-    riemann, rocket = (
-        peer_module("pyriemann"),
-        peer_module("aeon.transformations.collection.convolution_based"),
-    )
+    riemann = peer_module("pyriemann")
+    rocket = peer_module("aeon.transformations.collection.convolution_based")
     tangent = [riemann.estimation.Covariances("oas"), riemann.tangentspace.TangentSpace()]
     return {
         "pyRiemann": make_pipeline(*tangent, LogisticRegression(max_iter=1000)),
@@ -94,9 +90,7 @@ def _peers() -> dict[str, Any]:
 
 @part
 def peers(bench: Bench) -> None:
-    """Simulated motor EEG and the suite's series, with pyRiemann, MiniRocket and extra trees run beside
-    ours.
-    """
+    """Simulated motor EEG and two real series, beside pyRiemann, MiniRocket and extra trees."""
     X, y = motor_eeg(400)
     sets = {"simulated motor EEG": [suite.Fold(X[:200], y[:200], None, X[200:], y[200:], True)]}
     sets |= {

@@ -21,17 +21,21 @@ def _gain(bench: Bench, path: Path, hide: Callable[[np.ndarray], np.ndarray] | N
     return ours - flat, f"({ours:.3f} against {flat:.3f})"
 
 
-def _with_hidden(bench: Bench, axes: int | None) -> None:
-    """Hide a random share of the cells of X's first `axes` axes."""
+def hiding(axes: int | None) -> Callable[[np.ndarray], np.ndarray]:
+    """Hides a random share of the cells of X's first `axes` axes."""
 
     def hide(X: np.ndarray) -> np.ndarray:
         holed = X.astype(np.result_type(X, np.float32))
         holed[np.random.default_rng(0).random(X.shape[:axes]) < _HIDDEN] = np.nan
         return holed
 
+    return hide
+
+
+def _with_hidden(bench: Bench, axes: int | None) -> None:
     gains = []
     for path in set_paths():
-        gain, note = _gain(bench, path, hide)
+        gain, note = _gain(bench, path, hiding(axes))
         bench.figure(path.stem, gain, note=note)
         gains.append(gain)
     bench.figure("minus the flat ridge, mean", mean(gains), at_least=0.03)

@@ -1,6 +1,4 @@
-"""Survival, several outcomes, grades, intervals and entry_test. Peers: scikit-survival, himalaya and
-nilearn.
-"""
+"""The other outcomes, intervals and entry_test. The peers need scikit-survival, himalaya and nilearn."""
 
 import time
 import warnings
@@ -75,10 +73,8 @@ def several(bench: Bench) -> None:
                 warnings.catch_warnings(action="ignore"),
             ):
                 X, y, groups = file["X"], file["y"].astype(float), file.get("groups")
-                splitter, predicted = (
-                    KFold(5, shuffle=True, random_state=0) if groups is None else GroupKFold(5),
-                    y.copy(),
-                )
+                splitter = KFold(5, shuffle=True, random_state=0) if groups is None else GroupKFold(5)
+                predicted = y.copy()
                 for train, test in splitter.split(X, groups=groups):
                     own = None if groups is None else groups[train]
                     predicted[test] = (
@@ -115,9 +111,7 @@ def _numeric_sets() -> dict[str, list[suite.Fold]]:
 
 @part
 def grades(bench: Bench) -> None:
-    """The log loss of the ordinal ridge less that of the unordered one, on the suite's numbers cut into
-    five.
-    """
+    """The ordinal ridge's log loss less the unordered one's, on the suite's numbers cut into five."""
     for name, folds in _numeric_sets().items():
         cuts, losses = np.quantile(np.concatenate([fold.truth for fold in folds]), [0.2, 0.4, 0.6, 0.8]), []
         for fold in folds:
@@ -136,9 +130,7 @@ def grades(bench: Bench) -> None:
 
 @part
 def intervals(bench: Bench) -> None:
-    """The coverage of 90% intervals on the suite's numeric sets, with their width in standard deviations of
-    y.
-    """
+    """The coverage of 90% intervals on the suite's numbers, and their width in units of y's spread."""
     for names in (suite.RIDGE, suite.AUTO, ("TensorEnsembleRegressor", "")):
         shares = []
         for name, folds in _numeric_sets().items():

@@ -15,7 +15,6 @@ from pathlib import Path
 from statistics import geometric_mean, mean
 from tempfile import TemporaryDirectory
 from typing import Any
-from unittest import mock
 
 import numpy as np
 import tensorly
@@ -27,7 +26,6 @@ from sklearn.model_selection import GroupKFold, KFold, StratifiedKFold
 import tensorreg
 from scripts.benchmarks.harness import Bench, Side, Skip, duration, part
 from scripts.benchmarks.release import RELEASE, under_release
-from tensorreg.models.ridge import constants
 
 # The ensemble was designed on the other sets. The ridge and auto have been tuned or ablated on all.
 CONFIRMATION = (
@@ -192,54 +190,6 @@ def auto(bench: Bench) -> None:
 def ridge(bench: Bench) -> None:
     """TensorRidge and TensorRidgeClassifier."""
     _compare(bench, RIDGE, True, time=4)
-
-
-# Each rule of the ridge or of auto, and the constants that switch it off.
-_RULES: dict[str, dict[str, dict[str, float]]] = {
-    "ridge": {
-        "averaging the priors": {"TEMPERATURE": 1e-3},
-        "the plain ridge as a hedge": {"PLAIN_SHARE": 0},
-        "the marginal likelihood": {"EVIDENCE": 0},
-        "trying strong priors only after mild ones": {"NO_WORSE": np.inf},
-        "the floor under whitening": {"FLOOR": 1e-4},
-        "sparing rare entries": {"RARE": 0},
-        "cosines for ordered modes": {"ORDERED": 1, "STATIONARY": -np.inf},
-        "shrinking the discriminants": {"SHRINKAGE": 1e-6},
-    },
-    "auto": {
-        "favouring the ridge": {"FAVOUR": 0},
-        "the screen for diffuse signals": {"EXPLAINED": 1},
-        "the sparse model alone": {"SPARSE_LEAD": np.inf},
-        "pooling relevance over slices": {"OWN_RELEVANCE": 1},
-    },
-}
-
-
-@part
-def ablation(bench: Bench) -> None:
-    """What each tuned rule earns: the mean score with it less that without, and the time with it."""
-    for model, rules in _RULES.items():
-        if model not in os.environ.get("TENSORREG_ABLATE", model):
-            continue
-
-        def fit(fold: Fold, names: tuple[str, str] = AUTO if model == "auto" else RIDGE) -> list[np.ndarray]:
-            return predictions(fit_model(bench, names, fold), fold, False)
-
-        def run(fit: Callable[[Fold], list[np.ndarray]] = fit) -> np.ndarray:
-            return np.array([np.hstack(cross_validate(path, fit)) for path in set_paths()]).T
-
-        scores, seconds = run()
-        for rule, values in rules.items():
-            with mock.patch.multiple(constants, **values):
-                without, slower = run()
-            gains = scores - without
-            spread = (
-                f"± {gains.std(ddof=1) / len(gains) ** 0.5:.4f}, from {gains.min():+.3f} to "
-                f"{gains.max():+.3f}"
-            )
-            bench.figure(
-                rule, gains.mean(), note=f"{spread}; {geometric_mean(seconds / slower):.2f}× the time"
-            )
 
 
 @part

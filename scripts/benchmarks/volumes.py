@@ -1,6 +1,4 @@
-"""The ridge and auto on brain volumes and connectomes. A Gram matrix is one float32 product of X with
-itself.
-"""
+"""The ridge and auto on volumes and connectomes. A Gram matrix is one float32 product of X with itself."""
 
 import json
 import subprocess

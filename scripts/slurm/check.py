@@ -70,11 +70,9 @@ def requeue_two(slurm: Slurm, sweep: Path, submitter: Popen) -> dict[Path, int]:
 
 
 def check_sweep(slurm: Slurm, folder: Path) -> None:
-    fit, sweep, plain = (
-        [*make_data(folder), HELD, "task.folds=3", "seed=0,1"],
-        folder / "sweep",
-        folder / "plain",
-    )
+    fit = [*make_data(folder), HELD, "task.folds=3", "seed=0,1"]
+    sweep = folder / "sweep"
+    plain = folder / "plain"
     resources = ["cluster.partition=main", "cluster.cpus=1", "cluster.mem_gb=2", "cluster.timeout_min=30"]
     # y has negative values, which the Poisson family refuses.
     jobs = ["model.family=gaussian,poisson", *fit, "checkpoint_seconds=0.1", f"hydra.sweep.dir={sweep}"]

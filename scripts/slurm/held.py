@@ -1,6 +1,4 @@
-"""A model whose run stops after its first fold and waits to be killed, so that no check races with its
-end.
-"""
+"""A model that waits to be killed after its first fold, so that no check races with the run's end."""
 
 import os
 import time

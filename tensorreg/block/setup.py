@@ -48,10 +48,8 @@ class FixedEffects:
         from_raw = np.column_stack([np.zeros(len(backward)), backward])
         if fit_intercept:
             basis = np.vstack([np.ones(len(table)), basis])
-            to_raw, from_raw = (
-                np.vstack([np.eye(1, 1 + len(mean)), to_raw]),
-                np.vstack([np.r_[1, mean], from_raw]),
-            )
+            to_raw = np.vstack([np.eye(1, 1 + len(mean)), to_raw])
+            from_raw = np.vstack([np.r_[1, mean], from_raw])
         rows, there, back = (send_like(each, inputs.weights) for each in (basis, to_raw, from_raw.T))
         return cls(rows, there, back, fit_intercept)
 

@@ -81,11 +81,9 @@ def make_sparse_cp(
     if np.ndim(shape) != 1 or len(shape) < 2:
         raise ValueError(f"shape must list the sizes of at least two modes; got {shape!r}.")
     shape, rank = [check_integer("each size in shape", size) for size in shape], check_integer("rank", rank)
-    missing, mu, gate = (
-        check_number("missing", missing, 0, 1),
-        check_number("mu", mu),
-        check_number("gate", gate),
-    )
+    missing = check_number("missing", missing, 0, 1)
+    mu = check_number("mu", mu)
+    gate = check_number("gate", gate)
     rng = np.random.default_rng(check_seed(random_state))
     factors = [_draw_factor(size, rank, *_VARIANCES[mode % 3], mu, rng) for mode, size in enumerate(shape)]
     factors = [np.where(np.abs(factor) < gate, 0.0, factor) for factor in factors]

@@ -9,6 +9,7 @@ from scipy.linalg import toeplitz
 from sklearn.linear_model import RidgeCV
 from torch import Tensor
 
+from tensorreg.estimator import constants
 from tensorreg.estimator.imputer import Imputer, from_mirror, turn
 from tensorreg.estimator.outputs import to_numpy
 from tensorreg.samples import Samples
@@ -18,12 +19,8 @@ from tensorreg.samples.mapped import gathered, mapped
 # that streamed and resident X give one model.
 _DRAWN_ENTRIES, _DRAWN_IF_COMPLETE, _FEWEST, _MOST = 2**22, 2**18, 8, 1000
 _LONGEST_MODE = 1000  # a longer one has no covariance of its own; only the patterns link its entries
-_NOISES = (0.3, 0.03, 1.0)
-# How many patterns each round learns. Spare ones would learn an early fill's errors, and keep them.
-_PATTERNS = (3, 3, 5, 5, 7, 10)
 _LEAST_LEFT = 1e-3  # the share of the variance that they must leave, which keeps float32 stable
 _VALIDATED = 40  # samples at most
-_LEAD = 0.02  # the share by which one fill's error must be lower to count as better
 
 
 def fit_imputer(samples: Samples, weights: Tensor, response: np.ndarray, complete: bool) -> Imputer:
@@ -56,7 +53,7 @@ def fit_imputer(samples: Samples, weights: Tensor, response: np.ndarray, complet
     structured = _with_patterns(structured, drawn, shares) if patterned else structured
     # A truer fill can still predict worse, as when who misses a visit says something of the target.
     errors = [_prediction_error(each, drawn, response[rows]) for each in (plain, structured)]
-    return plain if errors[0] < (1 - _LEAD) * errors[1] else structured
+    return plain if errors[0] < (1 - constants.FILL_LEAD) * errors[1] else structured
 
 
 def _find_mirror(drawn: Tensor) -> tuple[int, int] | None:
@@ -97,7 +94,7 @@ def _fill(imputer: Imputer, block: Tensor) -> Tensor:
 
 def _separable(plain: Imputer, drawn: Tensor, weights: Tensor) -> Imputer:
     bases, variances = _mode_spectra(_fill(plain, drawn), drawn.isfinite(), weights)
-    return replace(plain, bases=bases, variances=variances, noise=_NOISES[0])
+    return replace(plain, bases=bases, variances=variances, noise=constants.FILL_NOISES[0])
 
 
 def _mode_spectra(
@@ -118,7 +115,7 @@ def _mode_spectra(
         # Few fibres give a long mode a noisy covariance, so it leans on the average at each distance.
         lags = toeplitz(np.arange(size))
         by_lag = [np.bincount(lags.ravel(), part.ravel()) for part in (products, pairs)]
-        lean = size / 4 * float(weights.mean())
+        lean = constants.FILL_LEAN * size * float(weights.mean())
         covariance = (products + lean * (by_lag[0] / np.where(by_lag[1] > 0, by_lag[1], 1))[lags]) / (
             pairs + lean
         )
@@ -136,7 +133,7 @@ def _with_patterns(separable: Imputer, drawn: Tensor, weights: Tensor) -> Impute
     They are learnt from filled samples and improve the fill, so the two take turns.
     """
     imputer, seen, root = separable, drawn.isfinite(), (weights / weights.sum()).sqrt()[:, None]
-    for count in np.clip(_PATTERNS, 1, max(1, len(drawn) // 6)).tolist():
+    for count in np.clip(constants.FILL_PATTERNS, 1, max(1, len(drawn) // 6)).tolist():
         scores = _fill(imputer, drawn).flatten(1)
         weighted = scores * root
         leading = torch.linalg.eigh(weighted @ weighted.T)[1][:, -count:]
@@ -171,7 +168,7 @@ def _validate(plain: Imputer, drawn: Tensor, weights: Tensor) -> tuple[float, bo
     donors = np.flatnonzero(gaps.flatten(1).any(1).numpy())
     hidden = gaps[rng.choice(donors, len(held))] & truth.isfinite() if len(donors) else gaps[held]
     if not hidden.any():
-        return _NOISES[0], False
+        return constants.FILL_NOISES[0], False
     target, holed = _fill(plain, truth), truth.masked_fill(hidden, torch.nan)
 
     def error(imputer: Imputer) -> float:
@@ -179,13 +176,15 @@ def _validate(plain: Imputer, drawn: Tensor, weights: Tensor) -> tuple[float, bo
         return float((_fill(imputer, holed) - target)[hidden].abs().mean())
 
     separable = _separable(plain, drawn[kept], weights[kept])
-    errors = {each: error(each) for each in (replace(separable, noise=noise) for noise in _NOISES)}
+    errors = {
+        each: error(each) for each in (replace(separable, noise=noise) for noise in constants.FILL_NOISES)
+    }
     best = min(errors, key=errors.__getitem__)
     richer = _with_patterns(best, drawn[kept], weights[kept])
     errors[richer] = error(richer)
-    patterned = errors[richer] < (1 - _LEAD) * errors[best]
+    patterned = errors[richer] < (1 - constants.FILL_LEAD) * errors[best]
     lowest = errors[richer if patterned else best]
-    return (best.noise, patterned) if lowest < (1 - _LEAD) * error(plain) else None
+    return (best.noise, patterned) if lowest < (1 - constants.FILL_LEAD) * error(plain) else None
 
 
 def _prediction_error(imputer: Imputer, drawn: Tensor, response: np.ndarray) -> float:

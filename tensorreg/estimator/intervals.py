@@ -31,10 +31,8 @@ class IntervalMixin:
         sizes, shares = np.abs(to_numpy(errors)[used]), to_numpy(weights)[used].astype(np.float64)
         units = np.arange(len(sizes)) if groups is None else np.unique(groups[used], return_inverse=True)[1]
         widths, levels = calibrate_widths(sizes.reshape(len(sizes), -1), shares, units)
-        self.interval_widths_, self.interval_levels_ = (
-            widths.reshape(sizes.shape),
-            levels.reshape(sizes.shape),
-        )
+        self.interval_widths_ = widths.reshape(sizes.shape)
+        self.interval_levels_ = levels.reshape(sizes.shape)
 
     def predict_interval(
         self, X: ArrayLike, covariates: ArrayLike | None = None, confidence: float = 0.9

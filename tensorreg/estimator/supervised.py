@@ -157,9 +157,8 @@ class SupervisedModel(TensorEstimator):
             if samples.shape[:-1] == module.shape:
                 hint = " Samples belong on axis 0, not the last axis: pass np.moveaxis(X, -1, 0)."
             raise ValueError(
-                f"X has {samples.sample_size} features, but {name} is expecting "
-                f"{np.prod(module.shape)} features "
-                f"as input: samples of shape {module.shape}, not {samples.sample_shape}.{hint}"
+                f"X has {samples.sample_size} features, but {name} is expecting {np.prod(module.shape)} "
+                f"features as input: samples of shape {module.shape}, not {samples.sample_shape}.{hint}"
             )
         table = read_new_covariates(covariates, samples, self)
         if table.shape[1] != module.n_covariates:

@@ -246,10 +246,8 @@ class Work:
             return "the new samples are too few to cross-validate it"
         parts = []
         for fold in own.folds:
-            key, fit = (
-                self._key("flat", own, fold, target.is_plain),
-                partial(rivals.fit_flat, study, self.arrays, fold),
-            )
+            key = self._key("flat", own, fold, target.is_plain)
+            fit = partial(rivals.fit_flat, study, self.arrays, fold)
             result = self.steps.step(key, f"baseline, {own.title(fold)}", fit, "In the flat ridge: ")
             pools = own.pooled or (self.prefit and target.strata is not None and target.kind != "numbers")
             parts.append(rivals.from_flat(target, result, pools))

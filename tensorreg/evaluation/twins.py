@@ -48,18 +48,16 @@ def keep_together(study: Study, samples: Samples | None, watched: np.ndarray | N
     for what, (left, right) in found.items():
         if (apart := units[left] != units[right]).any():
             warnings.warn(
-                f"{_named(study, left[apart], right[apart])} {what}. Each such set is kept in one "
-                "fold, since "
-                "a model would be scored on a sample that it had seen.",
+                f"{_named(study, left[apart], right[apart])} {what}. Each such set is kept in one fold, "
+                "since a model would be scored on a sample that it had seen.",
                 stacklevel=3,
             )
             units = _components(units, left, right)
     left, right = (side[units[near[0]] != units[near[1]]] for side in near)
     if len(left):
         warnings.warn(
-            f"{_named(study, left, right)} are far closer to each other than to any other sample. "
-            "If they are "
-            "of one subject, pass the subjects as groups: else the scores are too good.",
+            f"{_named(study, left, right)} are far closer to each other than to any other sample. If they "
+            "are of one subject, pass the subjects as groups: else the scores are too good.",
             stacklevel=3,
         )
     joined = bool(units.max() < study.units.max())

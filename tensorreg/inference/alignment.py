@@ -22,11 +22,9 @@ class Reference:
     def __init__(
         self, weights: np.ndarray, factors: Sequence[np.ndarray], by_class: bool, settled: bool = False
     ) -> None:
-        self.weights, self.factors, self.by_class = (
-            weights.copy(),
-            [each.copy() for each in factors],
-            by_class,
-        )
+        self.weights = weights.copy()
+        self.factors = [each.copy() for each in factors]
+        self.by_class = by_class
         owners = factors[0] != 0 if by_class else np.ones((1, len(weights)), dtype=bool)
         self.columns, self.modes = [np.flatnonzero(own) for own in owners], self.factors[by_class:]
         self.mixable = [not settled and self._make_orthogonal(columns) for columns in self.columns]

@@ -101,10 +101,8 @@ def likelihood_ratio_test(
     >>> likelihood_ratio_test(TensorGLM().fit(X, y), None, X, y, n_simulations=19).pvalue
     0.05
     """
-    count, rng = (
-        check_integer("n_simulations", n_simulations),
-        np.random.default_rng(check_seed(random_state)),
-    )
+    count = check_integer("n_simulations", n_simulations)
+    rng = np.random.default_rng(check_seed(random_state))
     columns = {"y": y, "sample_weight": sample_weight, "offset": offset}
     larger = _Hypothesis.of(full, X, covariates=covariates, **columns)
     if reduced is None:

@@ -232,10 +232,8 @@ def _run(
 ) -> np.ndarray:
     """The scores of these permutations, and those of a model without X, (2, len(numbers))."""
     target, count = statistic.study.target, len(numbers)
-    weights, width = (
-        target.weights,
-        max(target.y[0].size if target.y.ndim > 1 else 1, len(getattr(target, "classes", ()))),
-    )
+    weights = target.weights
+    width = max(target.y[0].size if target.y.ndim > 1 else 1, len(getattr(target, "classes", ())))
     most = _LARGEST_BATCH if statistic.batched and not callable(folds) else 1
     runs = max(
         batches(count, 128 * len(weights) * width * (2 + design.covariates.shape[1])),

@@ -76,8 +76,7 @@ def note_codes(values: np.ndarray, source: str) -> None:
             found.append(f"{code:g}")
     if found:
         warnings.warn(
-            f"{source} holds {' and '.join(found)}, far from its other values. If that is a code "
-            "for a missing "
-            f"value, declare it with missing_values (data.missing_values=[{','.join(found)}]).",
+            f"{source} holds {' and '.join(found)}, far from its other values. If that is a code for a "
+            f"missing value, declare it with missing_values (data.missing_values=[{','.join(found)}]).",
             stacklevel=3,
         )

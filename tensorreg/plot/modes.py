@@ -22,10 +22,8 @@ class Mode:
 
     def on_scalp(self, space: Mapping[str, Any] | None) -> Self:
         """With the places of its entries, if most are sensors of this `space_`."""
-        sensors, labels = (
-            (space or {}).get("sensors", {}),
-            [] if self.labels is None else self.labels.tolist(),
-        )
+        sensors = (space or {}).get("sensors", {})
+        labels = [] if self.labels is None else self.labels.tolist()
         if 2 * sum(label in sensors for label in labels) <= max(len(labels), 6):
             return self
         return replace(self, places=np.array([sensors.get(label, [np.nan] * 2) for label in labels]))

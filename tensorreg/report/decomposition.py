@@ -134,13 +134,10 @@ class Decomposed:
             "",
         ]
         note = (
-            "Unpenalised fits, without any samples that were set aside. The three similarities are "
-            "those of the "
-            "worst component, and 1 is identical: between disjoint halves, between a subset and "
-            "the whole, and "
-            "between starts. Core consistency is near 100 if components do not interact. "
-            "Degeneracy is near −1 "
-            "if two cancel. A rank that is too low can fail as well."
+            "Unpenalised fits, without any samples that were set aside. The three similarities are those "
+            "of the worst component, and 1 is identical: between disjoint halves, between a subset and the "
+            "whole, and between starts. Core consistency is near 100 if components do not interact. "
+            "Degeneracy is near −1 if two cancel. A rank that is too low can fail as well."
         )
         return Section("Checks of each rank", [Table(header, rows), Text(note, "note")])
 

@@ -144,11 +144,10 @@ class LinearReport:
             facts[mode.name] = Cell(listed(texts, 40) or "none", note=f"· {len(index)} of {len(chosen):,}")
         yield Facts(facts)
         yield Text(
-            f"By stability selection: a sparse model was fitted to {stable.n_subsamples} random "
-            "halves of the "
-            f"samples, and kept these in a share of at least {stable.threshold:.2f} of them. The expected "
-            f"number of false ones is at most {stable.bound:.2g}. An entry that is not listed may still "
-            "matter: a signal that is spread over many entries singles out none.",
+            f"By stability selection: a sparse model was fitted to {stable.n_subsamples} random halves of "
+            f"the samples, and kept these in a share of at least {stable.threshold:.2f} of them. The "
+            f"expected number of false ones is at most {stable.bound:.2g}. An entry that is not listed may "
+            "still matter: a signal that is spread over many entries singles out none.",
             "note",
         )
 
@@ -156,10 +155,8 @@ class LinearReport:
         model, intervals, summarised = self.model, self.reading.intervals, is_summarised(self.model)
         if model.rank_ == 0:
             return None
-        weights, classes = (
-            model.weights_ if intervals is None else intervals.weights,
-            component_classes(model, intervals),
-        )
+        weights = model.weights_ if intervals is None else intervals.weights
+        classes = component_classes(model, intervals)
         scores, patterns = self.seen.component_patterns([mode.factor for mode in self.modes])
         owners = (
             np.zeros(len(weights), int) if classes is None else np.unique(classes, return_inverse=True)[1]
@@ -194,9 +191,8 @@ class LinearReport:
         if summarised:
             fidelity = (
                 f"The weights above make the predictions. This summary of rank {model.rank_} reproduces "
-                f"{model.summary_fidelity_:.0%} of their variance (its fidelity). However high that "
-                "is, weights "
-                "also cancel noise, so read a component by its pattern."
+                f"{model.summary_fidelity_:.0%} of their variance (its fidelity). However high that is, "
+                "weights also cancel noise, so read a component by its pattern."
             )
             blocks.insert(0, Text(fidelity))
         stable = (
@@ -262,9 +258,8 @@ def _tested(entries: Any) -> Iterator[Block]:
     yield Heading(f"Which {what} go with the target")
     yield Text(
         f"{(pvalues <= 0.05).sum():,} of {pvalues.size:,} {what} do, at a family-wise error of 0.05 from "
-        f"{entries.n_permutations:,} permutations. Each is tested on its own, given the covariates "
-        "and with no "
-        "model. A weight says instead what an entry adds beside all the others, so the two can differ."
+        f"{entries.n_permutations:,} permutations. Each is tested on its own, given the covariates and with "
+        "no model. A weight says instead what an entry adds beside all the others, so the two can differ."
     )
     if table is not None:
         best = table.sort_values("statistic", key=np.abs, ascending=False).head(MOST_LISTED)

@@ -31,10 +31,8 @@ def score_table(contenders: Sequence["Contender"]) -> Table:
     """The best figure of a row is bold, if it is the only one."""
     rows: list[list[str | Cell]] = []
     for name in (name for name in SCORES if name in contenders[0].scores):
-        texts, choose = (
-            [each.cell(name) for each in contenders],
-            max if SCORES[name].higher_is_better else min,
-        )
+        texts = [each.cell(name) for each in contenders]
+        choose = max if SCORES[name].higher_is_better else min
         best = choose(
             (each for each in contenders if name in each.scores), key=lambda each: each.scores[name]
         )
@@ -109,10 +107,8 @@ def _classes(found: "Evaluation", table: pd.DataFrame, called: str) -> Iterator[
 def _ordered(found: "Evaluation", table: pd.DataFrame, called: str) -> Iterator[Block]:
     target: Any = found.study.target
     y, middle = table["observed"].to_numpy(), len(target.classes) // 2
-    above, claimed = (
-        np.isin(y, target.classes[middle:]),
-        target.stacked(table, "probability")[:, middle:].sum(1),
-    )
+    above = np.isin(y, target.classes[middle:])
+    claimed = target.stacked(table, "probability")[:, middle:].sum(1)
     caption = f"Calibration of the chance of {target.classes[middle]} or more, with 95% intervals."
     strips = plot.scores_by_class(y, table["score"], target.classes)
     pictures = [Picture.of("predictions", strips, f"{called} scores by grade, with medians.")]
@@ -133,10 +129,8 @@ def _survival(found: "Evaluation", table: pd.DataFrame, called: str) -> Iterator
 
 def _several(found: "Evaluation", table: pd.DataFrame, called: str) -> Iterator[Block]:
     target: Any = found.study.target
-    observed, predicted = (
-        table[[f"observed_{name}" for name in target.names]].to_numpy(),
-        target.output(table),
-    )
+    observed = table[[f"observed_{name}" for name in target.names]].to_numpy()
+    predicted = target.output(table)
     known, scale = np.isfinite(observed), (np.nanmean(observed, 0), np.nanstd(observed, 0).clip(1e-300))
     scores = r2(np.nan_to_num(observed.T), 1.0 * known.T, predicted.T)
     shown = np.flatnonzero(known)[:: 1 + known.sum() // _MOST_POINTS]

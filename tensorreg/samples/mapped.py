@@ -57,9 +57,7 @@ def _each_share(samples: Samples, convert: Callable[[ChunkedSamples], Samples]) 
 def mapped(
     samples: Samples, change: Change, dtype: torch.dtype | None = None, shape: tuple[int, ...] | None = None
 ) -> Samples:
-    """`change` of the samples, computed anew on every pass. It may give another `dtype` and sample
-    `shape`.
-    """
+    """`change` of the samples, computed anew on every pass. It may give another `dtype` and `shape`."""
     dtype, shape = dtype or samples.dtype, shape or samples.sample_shape
     return _each_share(
         samples,

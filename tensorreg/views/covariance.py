@@ -80,9 +80,7 @@ class Covariance(View):
             self.labels_ = [band_labels(self.edges_, length, labels[mode]), *self.labels_]
 
     def _covariances(self, series: Tensor) -> Tensor:
-        """(n, bands, channels, channels), each shrunk as the oracle approximation of Chen et al. (2010)
-        does.
-        """
+        """(n, bands, channels, channels), shrunk by the oracle approximation of Chen et al. (2010)."""
         if self.edges_ is None:
             parts = [series - series.mean(2, keepdim=True)]
         else:

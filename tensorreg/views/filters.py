@@ -24,8 +24,7 @@ _CACHED_BYTES = 2**20  # of responses, which are read several times
 
 @dataclass(eq=False, repr=False)
 class RandomFilters(View):
-    """How often the responses of random, dilated filters pass some thresholds, overall and in windows of
-    time.
+    """How often random, dilated filters respond above some thresholds, overall and in windows of time.
 
     Each filter runs along a sparse mix of channels. A linear model of the result recognises a shape wherever
     in a window it occurs, as in a movement.
@@ -62,10 +61,8 @@ class RandomFilters(View):
 
     def _learn(self, samples: Samples, names: list[str], labels: Labels) -> None:
         mode = self.time_mode_ = find_time_mode(self.time_mode, samples, names)
-        series, rng = (
-            as_series(some_samples(samples, 16), mode),
-            np.random.default_rng(check_seed(self.random_state)),
-        )
+        series = as_series(some_samples(samples, 16), mode)
+        rng = np.random.default_rng(check_seed(self.random_state))
         _, channels, length = series.shape
         if channels > _MOST_CHANNELS:
             raise NotApplicableError(f"filters take at most {_MOST_CHANNELS} channels, not {channels:,}")
@@ -82,20 +79,16 @@ class RandomFilters(View):
         self.mixes_ = chosen * rng.choice([-1.0, 1.0], chosen.shape) / np.where(spreads > 0, spreads, np.inf)
         self.taps_ = np.where(rng.random((*shape, _PER_MIX, _TAPS)).argsort(3) < 3, 2.0, -1.0)
         self.taps_[:, :, 0] = np.hanning(_TAPS + 2)[1:-1]  # the others are blind to the level
-        found, levels = (
-            [],
-            (np.arange(_THRESHOLDS) + rng.random((*shape, _PER_MIX, _THRESHOLDS))) / _THRESHOLDS,
-        )
+        found = []
+        levels = (np.arange(_THRESHOLDS) + rng.random((*shape, _PER_MIX, _THRESHOLDS))) / _THRESHOLDS
         for responses, own in zip(self._responses(series, *self._filters(series)), 0.05 + 0.9 * levels):
             values = responses.movedim(0, 2).flatten(2)
             values = values[..., :: 1 + values.shape[2] // 500].sort(2).values
             found.append(values.gather(2, send_like(own * (values.shape[2] - 1), values).long()))
         [self.thresholds_] = fetch(torch.stack(found))
-        self.shape_, self.names_, self.labels_ = (
-            (self.thresholds_.size * (_WINDOWS + 1),),
-            ["feature"],
-            [None],
-        )
+        self.shape_ = (self.thresholds_.size * (_WINDOWS + 1),)
+        self.names_ = ["feature"]
+        self.labels_ = [None]
 
     def _filters(self, like: Tensor) -> tuple[Tensor, Tensor]:
         return send_like(self.mixes_, like), send_like(self.taps_, like)

@@ -67,10 +67,8 @@ class RadialFeatures(View):
             raise NotApplicableError("most samples are equal")
         kernel = self._kernel(squares)
         kernel.diagonal().add_(_JITTER)
-        root, identity = (
-            torch.linalg.cholesky_ex(kernel).L,
-            torch.eye(count, dtype=kernel.dtype, device=kernel.device),
-        )
+        root = torch.linalg.cholesky_ex(kernel).L
+        identity = torch.eye(count, dtype=kernel.dtype, device=kernel.device)
         inverse = torch.linalg.solve_triangular(root, identity, upper=False).to(block.dtype)
         self.landmarks_, self.whitener_ = fetch(landmarks, inverse.T)
         self.shape_, self.names_, self.labels_ = (count,), ["feature"], [None]

@@ -31,8 +31,7 @@ def find_time_mode(given: int | str, samples: Samples, names: list[str]) -> int:
     if not isinstance(given, str) or given != "auto":
         raise ValueError(
             f"time_mode must be 'auto', a mode's name ({listing(names)}), or its place among the "
-            f"{len(shape)} "
-            f"modes of a sample, from 0; got {given!r}."
+            f"{len(shape)} modes of a sample, from 0; got {given!r}."
         )
     long = [mode for mode, size in enumerate(shape) if size >= SHORTEST]
     if not long:

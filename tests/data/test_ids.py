@@ -73,10 +73,8 @@ def test_only_a_systematic_one_to_one_change_is_undone(wanted, among, rows):
 
 @pytest.mark.parametrize("count", [False, True])
 def test_a_first_column_of_whole_numbers_is_settled_by_the_table(tmp_path, count):
-    ids, values = (
-        np.arange(1, 7) if count else 1000 + 13 * np.arange(6),
-        np.linspace(0.05, 1, 12).reshape(6, 2),
-    )
+    ids = np.arange(1, 7) if count else 1000 + 13 * np.arange(6)
+    values = np.linspace(0.05, 1, 12).reshape(6, 2)
     X = pd.DataFrame({"eid": ids, "a": values[:, 0] ** 2, "b": values[:, 1] ** 3})
     data, said = load(tmp_path, X, pd.DataFrame({"score": X["a"], "f.eid": ids})[::-1], target="score")
     assert data.X.shape == (6, 2) and data.y.tolist() == data.X[:, 0].tolist() and "holds the ids" in said

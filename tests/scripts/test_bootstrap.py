@@ -24,10 +24,8 @@ def bootstrap(tmp_path):
 
     def call(*words, **settings):
         (tmp_path / "asked").write_text("")
-        command, environment = (
-            [tmp_path / "scripts/bootstrap", *words],
-            {"PATH": os.environ["PATH"], **settings},
-        )
+        command = [tmp_path / "scripts/bootstrap", *words]
+        environment = {"PATH": os.environ["PATH"], **settings}
         done = subprocess.run(command, env=environment, capture_output=True, text=True)
         return done.returncode, done.stderr, (tmp_path / "asked").read_text()
 

@@ -56,10 +56,8 @@ def test_filters_match_a_plain_loop(rng):
 def test_radial_features_give_the_kernel(rng):
     X = rng.standard_normal((20, 6))
     view = RadialFeatures().fit(X)
-    features, squares = (
-        view.transform(X),
-        cdist(view.landmarks_, view.landmarks_, "sqeuclidean") / view.width_,
-    )
+    features = view.transform(X)
+    squares = cdist(view.landmarks_, view.landmarks_, "sqeuclidean") / view.width_
     assert_allclose(features @ features.T, (np.exp(-squares / 2) + np.exp(-2 * squares)) / 2, atol=1e-3)
 
 

@@ -45,9 +45,9 @@ def check_symmetries(symmetries: tuple[Symmetry, ...], samples: Samples) -> None
         diagonal = values.diagonal(0, first + 1, second + 1)
         if not _is_symmetric(values, first, second):
             message = (
-                f"The training samples were symmetric in modes {first + 1} and {second + 1}, and "
-                "the new ones "
-                "are not, so their predictions are wrong. If they hold one triangle, fill in the other."
+                f"The training samples were symmetric in modes {first + 1} and {second + 1}, and the new "
+                "ones are not, so their predictions are wrong. If they hold one triangle, fill in the "
+                "other."
             )
         elif (
             level is not None

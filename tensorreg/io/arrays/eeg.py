@@ -72,9 +72,8 @@ def _as_matlab(path: Path, refusal: ValueError) -> Group:
     if not isinstance(data, Item) or data.kind != "array":
         raise refusal
     warnings.warn(
-        f"MNE cannot read {path}, so it was read as a MATLAB file: without labels, and with its "
-        "axes as stored. "
-        "EEGLAB has the epochs last, which is sample_axis=-1.",
+        f"MNE cannot read {path}, so it was read as a MATLAB file: without labels, and with its axes as "
+        "stored. EEGLAB has the epochs last, which is sample_axis=-1.",
         stacklevel=2,
     )
     return Group({"data": data})

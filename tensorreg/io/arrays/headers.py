@@ -60,9 +60,7 @@ def find_labels(grid: list[Row], text: TextFormat, path: Path) -> tuple[list[Row
 
 
 def _without_saved_indices(grid: list[Row], path: Path) -> list[Row]:
-    """A table gains a column each time that it is saved with its index. At most one is kept, as the
-    labels.
-    """
+    """A table gains a column each time it is saved with its index. One at most is kept, as labels."""
     names, columns = grid[0], list(zip(*grid[1:]))
     if len(grid) < 3 or not mostly_words([name for name in names if name]):
         return grid

@@ -78,10 +78,8 @@ def read_images(
     >>> read_images("s*.npy", downsample=2).values.shape
     (2, 2, 2)
     """
-    paths, text = (
-        find_files(files, skip=[mask]),
-        TextFormat(encoding, delimiter, decimal, header, row_labels, missing_values),
-    )
+    paths = find_files(files, skip=[mask])
+    text = TextFormat(encoding, delimiter, decimal, header, row_labels, missing_values)
     if sample_axis is None:
         array = Stack(paths, text, key, mask, downsample, resample=resample).read(cache)
         named = array.labels[0] if id_pattern is None else ids_by_pattern(paths, id_pattern)

@@ -136,10 +136,8 @@ def _read_header(file: _Sheet | DelimitedFile, source: str, expected: Sequence[s
     if count or (above and repeated(filter(None, names))):
         names = joined_names([*above, names, *below[:count]], len(above))
     if count:
-        first, at = (
-            at + 2,
-            next(row for row in range(at + 1, len(file.head)) if file.head[row] is below[count - 1]),
-        )
+        first = at + 2
+        at = next(row for row in range(at + 1, len(file.head)) if file.head[row] is below[count - 1])
         which = f"Row {first}" if first == at + 1 else f"Rows {first} to {at + 1}"
         warnings.warn(
             f"{which} of {source}: read as part of the header ({listing(filter(None, below[0]), 4)}).",

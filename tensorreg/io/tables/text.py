@@ -28,9 +28,7 @@ _BLOCK = 2**20
 
 @dataclass
 class TextFormat:
-    """What the user says about a file, mostly for text; None is to be detected. Marks may be given by
-    name.
-    """
+    """What the user says about a file. None is to be detected, and marks may be given by name."""
 
     encoding: str | None = None
     delimiter: str | None = None

@@ -353,11 +353,9 @@ def _descend(
 
 
 def descend(*arguments: Any) -> None:
-    tensors, (first, last, reduced), options = (
-        arguments[:11],
-        arguments[11:14],
-        glm.SweepOptions(*arguments[14:]),
-    )
+    tensors = arguments[:11]
+    first, last, reduced = arguments[11:14]
+    options = glm.SweepOptions(*arguments[14:])
     entries, scales, edges, basis, _, _, _, points, eta, _, _ = tensors
     (count, outputs, n), q, length = eta.shape, len(basis), points.shape[3]
     room = len(entries) // (count * outputs) if reduced else length - q

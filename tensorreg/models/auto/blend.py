@@ -8,8 +8,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from tensorreg.estimator import constants
 from tensorreg.models.auto.parts import linear_terms
-from tensorreg.models.ridge import constants
 from tensorreg.models.ridge.base import Part, Training
 from tensorreg.models.ridge.calibration import class_levels, fit_gain
 from tensorreg.models.ridge.copies import design_effect

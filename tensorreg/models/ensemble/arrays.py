@@ -38,9 +38,8 @@ def aligned_arrays(X: Mapping[str, Any], *columns: Any) -> dict[str, Any]:
     if len(named) < len(X) or all(np.array_equal(own, next(iter(named.values()))) for own in named.values()):
         if len(set(lengths.values())) > 1 or len({own.tobytes() for own in named.values()}) > 1:
             raise ValueError(
-                "The arrays have "
-                f"{listing(map('{0[1]} ({0[0]})'.format, lengths.items()), quote=False)} samples. "
-                "Give each of them ids, or the same rows with NaN for a subject that lacks it."
+                f"The arrays have {listing(map('{0[1]} ({0[0]})'.format, lengths.items()), quote=False)} "
+                "samples. Give each of them ids, or the same rows with NaN for a subject that lacks it."
             )
         return dict(X)
     everyone = np.array([], str)

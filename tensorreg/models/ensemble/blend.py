@@ -7,8 +7,8 @@ import torch
 from scipy.stats import qmc
 from torch import Tensor
 
+from tensorreg.estimator import constants
 from tensorreg.models.auto.blend import Judge, mix
-from tensorreg.models.ridge import constants
 from tensorreg.models.ridge.base import Part
 from tensorreg.runtime.memory import batches
 from tensorreg.runtime.transfer import fetch, send_like

@@ -123,12 +123,10 @@ class BaseEnsemble(TensorEstimator):
             training, held_out = fitted._fit_several(aligned_arrays(X, *columns.values()), columns)
         else:
             one = fitted._fit_array("", X, columns)
-            training, held_out, fitted.mixture_, fitted.variants_ = (
-                one.training,
-                one.held_out,
-                one.mixture,
-                {},
-            )
+            training = one.training
+            held_out = one.held_out
+            fitted.mixture_ = one.mixture
+            fitted.variants_ = {}
             if LINEAR in fitted.blend_:
                 fitted.variants_["linear model alone"] = Mixture({LINEAR: 1.0}, 0 * one.mixture.levels)
         fitted._finish(training, held_out)
@@ -143,10 +141,8 @@ class BaseEnsemble(TensorEstimator):
         return (classes if is_classifier(self) else numbers)(**self._shared() | options)
 
     def _fit_array(self, array: str, X: Any, columns: dict[str, Any]) -> FittedArray:
-        (names, asked), auto = (
-            self._names(),
-            self._dense(AutoTensorRegressor, AutoTensorClassifier, cv=self.cv),
-        )
+        names, asked = self._names()
+        auto = self._dense(AutoTensorRegressor, AutoTensorClassifier, cv=self.cv)
         inputs = auto._read_inputs(X, *columns.values())
         checkpoint.identify(self, X=inputs.samples, groups=inputs.groups)
         limits, outlying = learn_limits(inputs.samples)

@@ -7,9 +7,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from tensorreg.estimator import constants
 from tensorreg.estimator.arguments import check_seed
 from tensorreg.estimator.supervised import SupervisedRegressor
-from tensorreg.models.ridge import constants
 from tensorreg.models.ridge.base import DenseClassifier, DenseModel, Part, Training
 from tensorreg.models.ridge.design import Design
 from tensorreg.models.ridge.relevance import association, held_folds

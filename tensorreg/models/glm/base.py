@@ -136,10 +136,8 @@ class NumericGLM(BaseGLM, SupervisedRegressor):
         self, X: Any, y: Any, covariates: Any = None, sample_weight: Any = None, offset: Any = None
     ) -> float:
         """The share of the deviance around the mean of y that is explained; R² for the Gaussian family."""
-        inputs, family = (
-            self._read_fitted(X, y, covariates, sample_weight, offset=offset),
-            self.module_.family,
-        )
+        inputs = self._read_fitted(X, y, covariates, sample_weight, offset=offset)
+        family = self.module_.family
         samples, response, weights = inputs.samples, inputs.numeric_y(), inputs.weights
         check_support(family, response)
         with torch.no_grad():

@@ -81,10 +81,8 @@ class FusedProblem(GLMProblem):
                     kernel.run_sweeps(self.entries, scale, data, state, options, sweeps)
                 else:
                     part = kernel.SweepState(*(rows[going] for rows in state))
-                    own, scales = (
-                        data._replace(weights=data.weights[going]),
-                        None if scale is None else scale[going],
-                    )
+                    own = data._replace(weights=data.weights[going])
+                    scales = None if scale is None else scale[going]
                     vectors = [factor.flatten(0, 2) for factor in _unpack(part, start).factors]
                     for mode, design in enumerate(samples.sweep(vectors, scales)):
                         kernel.run_block(design, own, part, options, first * len(vectors) + mode)

@@ -14,9 +14,7 @@ _SPARE_COMPONENTS = 10
 
 
 def leaves_white_noise(entries: Entries, plan: Plan, fit: CPFit) -> bool:
-    """Components of the signal that did not fit into `max_rank` look like structure, but they come to an
-    end.
-    """
+    """Components that did not fit into `max_rank` look like structure, but they come to an end."""
     if is_white(entries, fit):
         return True
     if fit.rank < plan.rank or plan.constraints:
@@ -29,10 +27,8 @@ def is_white(entries: Entries, fit: CPFit) -> bool:
     """Whether the residual has Gaussian tails, and no correlation between neighbours along any mode."""
     if fit.squared_error <= exact_below(entries):
         return True
-    deviation, sums = (
-        (fit.squared_error / entries.count) ** 0.5,
-        entries.tensor([0.0] * (len(entries.shape) + 1)),
-    )
+    deviation = (fit.squared_error / entries.count) ** 0.5
+    sums = entries.tensor([0.0] * (len(entries.shape) + 1))
     for _, slab in residual_slabs(entries, fit.factors(entries.shape)):
         slab = slab.double() / deviation
         pairs = [

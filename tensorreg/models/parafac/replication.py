@@ -135,10 +135,8 @@ class Subsets:
     def evidence(self, ranks: Sequence[int], kept: np.ndarray, count: int = _STARTS) -> list[Evidence]:
         found, shape = [], self.entries.shape
         for best, *others in self.from_starts(ranks, kept, count):
-            factors, testable = (
-                best[:, 0].split(shape),
-                len(shape) > 2 and best.shape[2] ** len(shape) < _LARGEST_CORE,
-            )
+            factors = best[:, 0].split(shape)
+            testable = len(shape) > 2 and best.shape[2] ** len(shape) < _LARGEST_CORE
             agreement = float(np.median([self.match(best, other) for other in others]))
             core = consistency(self.entries, factors) if testable else float("nan")
             weights = component_norms(factors).sort().values

@@ -83,10 +83,9 @@ def degeneracy(factors: Sequence[Tensor]) -> str | None:
     first, second = sorted(divmod(int((weights[:, None] * cosines * weights).argmin()), len(weights)))
     return (
         f"The decomposition is degenerate: components {first + 1} and {second + 1} have weights of "
-        f"{weights[first]:.3g} and {weights[second]:.3g} in a model of norm {norm:.3g}, and "
-        "cancel each other "
-        f"(their cosine is {cosines[first, second]:.2f}). Do not interpret them. Make a mode orthogonal, as "
-        "with orthogonal=[1], or non-negative, or centre the data, or lower the rank."
+        f"{weights[first]:.3g} and {weights[second]:.3g} in a model of norm {norm:.3g}, and cancel each "
+        f"other (their cosine is {cosines[first, second]:.2f}). Do not interpret them. Make a mode "
+        "orthogonal, as with orthogonal=[1], or non-negative, or centre the data, or lower the rank."
     )
 
 

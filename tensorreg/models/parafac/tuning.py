@@ -237,9 +237,8 @@ class SparseCPCV(Decomposition):
                 else listing(labels[aside], 10)
             )
             warnings.warn(
-                f"{aside.sum()} outlying sample(s), {which}, were set aside: they have scores, "
-                "but no part in "
-                "the rank or the loadings. rank= or noise='white' keeps them in.",
+                f"{aside.sum()} outlying sample(s), {which}, were set aside: they have scores, but no part "
+                "in the rank or the loadings. rank= or noise='white' keeps them in.",
                 stacklevel=3,
             )
         if limit == 0:

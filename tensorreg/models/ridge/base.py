@@ -83,9 +83,7 @@ class Rescaling:
 
 
 def held_out_score(training: Training, fixed: Tensor, held_out: Part) -> tuple[np.ndarray, np.ndarray]:
-    """For each given sample, the held-out ⟨coef, X⟩ of a fit with these `fixed` terms, and whether it has
-    one.
-    """
+    """Each given sample's held-out ⟨coef, X⟩ under these `fixed` terms, and whether it has one."""
     eta, counts, table, terms = fetch(
         held_out.held_out[0], held_out.counts, training.inputs.covariates, fixed[0]
     )

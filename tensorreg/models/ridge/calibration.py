@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from tensorreg.algebra import solve_batched
-from tensorreg.models.ridge import constants
+from tensorreg.estimator import constants
 from tensorreg.runtime.transfer import on_host, send_like
 
 _LEAST_SPREAD = 0.02  # of the log odds, so that scores without evidence still rank the samples

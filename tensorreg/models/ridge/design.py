@@ -13,9 +13,9 @@ from torch import Tensor
 
 from tensorreg.algebra import unfold
 from tensorreg.block.setup import FixedEffects
+from tensorreg.estimator import constants
 from tensorreg.estimator.inputs import Inputs
 from tensorreg.estimator.outputs import to_numpy
-from tensorreg.models.ridge import constants
 from tensorreg.models.ridge.bands.bases import LONGEST_DENSE, Basis, band_counts
 from tensorreg.models.ridge.bands.kernels import Cells, Prior, kernel_of
 from tensorreg.models.ridge.priors import ModePrior, mode_steps
@@ -181,7 +181,9 @@ class Design:
         """Whether the entries' spreads differ by little more than chance, so that standardising is idle."""
         raw, standard = fetch(*self.scales)
         logs, chance = np.log(standard[standard > 0]), (2 * self.samples.n) ** -0.5
-        return len(logs) == int(np.count_nonzero(raw)) > 1 and float(logs.std(ddof=1)) < 1.5 * chance
+        return (
+            len(logs) == int(np.count_nonzero(raw)) > 1 and float(logs.std(ddof=1)) < constants.EVEN * chance
+        )
 
     @property
     def long_modes_first(self) -> list[int]:

@@ -74,12 +74,10 @@ class BaseRidge(DenseModel):
         return models
 
     def _fit_outcomes(self, training: Training, scores: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        design, inputs, space, seed = (
-            training.design,
-            training.inputs,
-            self._space(training),
-            check_seed(self.random_state),
-        )
+        design = training.design
+        inputs = training.inputs
+        space = self._space(training)
+        seed = check_seed(self.random_state)
         if inputs.samples.n > exact_limit(inputs.samples.sample_size, space.is_one_prior):
             fit = fit_iteratively(design, space, scores[None], inputs, False, seed, self.verbose)
         else:

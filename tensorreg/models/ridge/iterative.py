@@ -57,10 +57,8 @@ def fit_iteratively(
     few = replace(few, weights=few.weights * few.weights.new_tensor(shares[codes[rows]]))
     leave_out = LeaveOut(few, None if groups is None else groups[rows], torch.ones_like(few.weights))
     fit = Search(leave_out, space, targets[..., rows]).run(verbose)
-    trial, splits = (
-        fit.trials[fit.winner],
-        counted_splits(5, np.arange(n), groups, codes if classes else None, seed),
-    )
+    trial = fit.trials[fit.winner]
+    splits = counted_splits(5, np.arange(n), groups, codes if classes else None, seed)
     splits = splits[: -(-5 * _ENOUGH // np.bincount(codes).min())]
     held = design.weights.new_tensor(np.stack([np.isin(np.arange(n), test) for _, test in splits]))
     prior, unit = space.prior(few, trial.choice), space.alpha_unit(design, trial.choice)

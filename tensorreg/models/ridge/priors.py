@@ -9,10 +9,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from tensorreg.estimator import constants
 from tensorreg.estimator.inputs import Inputs
 from tensorreg.estimator.labels import find_labels, is_labelled, mode_positions, only_counts, read_axes
 from tensorreg.models.ridge.bands.bases import Basis
-from tensorreg.models.ridge.constants import FLOOR, OWN_SHARE
 from tensorreg.samples import to_tensor
 
 NAMES = ("auto", "independent", "smooth", "following", "whitening", "shared")
@@ -53,13 +53,13 @@ class ModePrior:
         """The variance in each band of a basis that K is diagonal in, with a mean of 1 over the mode."""
         counts, values = np.diff(basis.edges), np.ones(basis.size)
         if self.shared:  # ones + OWN_SHARE·I, whose first eigenvector is the constant one
-            values = OWN_SHARE + basis.size * (np.arange(basis.size) == 0)
+            values = constants.OWN_SHARE + basis.size * (np.arange(basis.size) == 0)
         elif self.length:
             scaled = np.square(self.length * basis.frequencies)
             values = 1 / (1 + scaled) if self.rough else (1 + scaled / 3) ** -2.0
         bands = np.add.reduceat(values, basis.edges[:-1]) / counts
         if self.power:
-            bands = bands * (basis.spectrum() + FLOOR) ** self.power
+            bands = bands * (basis.spectrum() + constants.FLOOR) ** self.power
         return bands * (basis.size / (bands @ counts))
 
 
@@ -98,12 +98,11 @@ def _named(name: str, size: int, labels: np.ndarray | None) -> list[ModePrior]:
     }
     if name != "auto":
         return families[name]
-    found = [ModePrior(), *families["shared"]]
-    if size > 3:
-        found += _in_turn(families["smooth"], len(found))
-    found += [ModePrior(0.5), *_in_turn(families["whitening"], len(found) + 1)]
-    if size > 8:
-        found += _in_turn([ModePrior(-1.0, length) for length in (1.5, 5)], len(found))
+    families["following"] = families["following"][:1]
+    families["smooth whitening"] = [ModePrior(-1.0, length) for length in constants.WHITENED_LENGTHS]
+    found = [ModePrior()]
+    for family, shortest in constants.SHORTEST_MODES.items():
+        found += _in_turn(families[family], len(found)) if size >= shortest else []
     return found
 
 
@@ -141,8 +140,10 @@ def mode_steps(size: int, labels: np.ndarray | None) -> np.ndarray:
 
 def _smooth(steps: np.ndarray) -> list[ModePrior]:
     span = steps.max()
-    options = [(2.5, True, 0), (5, False, 7.5), (10, True, 8), (50, True, 42), (span / 8, False, 120)]
-    options.insert(4, (span / 50, False, 4000))
+    options = [
+        *constants.LENGTHS,
+        *((share * span, False, least) for share, least in constants.SHARES_OF_SPAN),
+    ]
     return [ModePrior(0, length, rough) for length, rough, least in options if span > least]
 
 

@@ -7,8 +7,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from tensorreg.estimator import constants
 from tensorreg.estimator.outputs import to_numpy
-from tensorreg.models.ridge import constants
 from tensorreg.models.ridge.bands.bases import Basis
 from tensorreg.models.ridge.bands.kernels import Prior
 from tensorreg.models.ridge.design import Design
@@ -20,7 +20,6 @@ from tensorreg.samples.mapped import mapped
 from tensorreg.selection.folds import counted_splits
 
 _FOLDS = 5
-_FACTORS = (0.1, 10**-0.5, 1.0, 10**0.5, 10.0)  # on the penalty that was best without relevance
 
 
 def association(design: Design, targets: Tensor, seen: Tensor) -> Iterator[Tensor]:
@@ -59,9 +58,7 @@ def focused(design: Design, prior: Prior, targets: Tensor, seen: Tensor) -> list
 
 
 def _leading(basis: Basis, variances: np.ndarray | None) -> np.ndarray | None:
-    """Without the last bands, if they add next to nothing. Each fold rotates X anew, and they are the
-    widest.
-    """
+    """Without the last bands if they add next to nothing. They are the widest, and slow every fold."""
     if variances is None or len(variances) == 1:
         return variances
     parts = variances * np.diff(basis.edges) * (basis.spectrum() + constants.FLOOR)
@@ -89,7 +86,7 @@ def refit_focused(search: Search, fit: RidgeFit, groups: np.ndarray | None, seed
     """
     design, leave_out, trial = search.design, search.leave_out, fit.trials[fit.winner]
     prior, unit = search.space.prior(design, trial.choice), search.space.alpha_unit(design, trial.choice)
-    penalties = np.array(_FACTORS if search.space.alpha is None else [1.0])
+    penalties = np.array(constants.FOCUSED_PENALTIES if search.space.alpha is None else [1.0])
     penalties *= max(float(trial.alphas), 1e-12 * trial.size) / unit
     held = held_folds(design, groups, seed)
     priors, grid = focused(design, prior, search.targets[0], 1 - held), send_like(penalties, held)

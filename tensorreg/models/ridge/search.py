@@ -12,8 +12,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from tensorreg.estimator import constants
 from tensorreg.estimator.outputs import to_numpy
-from tensorreg.models.ridge import constants
 from tensorreg.models.ridge.bands.kernels import Prior
 from tensorreg.models.ridge.design import Design
 from tensorreg.models.ridge.priors import ModePrior
@@ -168,10 +168,8 @@ class Search:
             )
             grid = send_like(penalties, plain)
             errors = self.leave_out.errors(spectrum, responses, plain, grid)
-            accuracy, evidence = (
-                self._accuracy(errors),
-                self.outputs * spectrum.evidence(responses, grid, self.count),
-            )
+            accuracy = self._accuracy(errors)
+            evidence = self.outputs * spectrum.evidence(responses, grid, self.count)
             places = _median_place(spectrum, grid, accuracy)
             found += [torch.lerp(accuracy, evidence, constants.EVIDENCE).amax(1), grid[places] * unit]
             best = errors[torch.arange(len(rows), device=grid.device), :, places]

@@ -188,11 +188,9 @@ class SURFRegressor(SupervisedRegressor):
         l1, l2 = [float(each["l1"]) for each in kept], settings.l2 or float(fits.problems(0).l2[0])
         data = (inputs.samples, response, inputs.covariates, inputs.weights)
         with torch.no_grad():
-            self.l1_, self.l2_, self.objective_ = (
-                np.array(l1),
-                l2,
-                float(module.objective(*data, l1=l1, l2=l2)),
-            )
+            self.l1_ = np.array(l1)
+            self.l2_ = l2
+            self.objective_ = float(module.objective(*data, l1=l1, l2=l2))
         self.paths_ = [_as_path(inputs.samples, component["path"]) for component in kept]
         self.cv_results_ = _curves(components, held[1:].sum(1)) if settings.l1 is None else None
         self.n_iter_ = sum(component["n_iter"] for component in components)

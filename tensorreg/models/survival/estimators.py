@@ -30,8 +30,7 @@ _EVEN, _MAX_ITER = 0.1, 200
 @documented()
 @dataclass(eq=False, repr=False)
 class AutoTensorSurvival(BaseAuto):
-    """Cox's proportional hazards model of right-censored times, with the coefficient of
-    `AutoTensorRegressor`.
+    """Cox's proportional hazards model of right-censored times, with auto's coefficient.
 
     The blend of the structured ridge and the sparse low-rank model takes a Newton step on the partial
     likelihood. Its scale and the covariates' coefficients then maximise that likelihood on held-out scores.
@@ -129,8 +128,7 @@ class AutoTensorSurvival(BaseAuto):
         return self
 
     def _linearised(self, inputs: Inputs, risks: RiskSets, eta: np.ndarray, even: float) -> Training:
-        """The weighted least squares of a Newton step from `eta`, with a share of the curvature spread
-        evenly.
+        """The weighted least squares of a Newton step from `eta`. A share of the curvature is `even`.
 
         An early event has almost no curvature of its own, and its working response would swamp the rest.
         """
@@ -176,22 +174,18 @@ class AutoTensorSurvival(BaseAuto):
                 models = ridge._fit(training)
             with torch.no_grad():
                 new = to_numpy(ridge.module_(inputs.samples, inputs.covariates)).astype(np.float64)
-            converged, eta = (
-                float(np.ptp(new - eta)) < max(1e-7, 300 * torch.finfo(inputs.weights.dtype).eps),
-                new,
-            )
+            converged = float(np.ptp(new - eta)) < max(1e-7, 300 * torch.finfo(inputs.weights.dtype).eps)
+            eta = new
             if converged:
                 break
         coef, fixed = linear_terms(ridge)
         fixed[:, 0] -= (level := float(np.average(eta, weights=risks.weights)))
         self._keep_dense(training, coef, fixed, Part(self, models.held_out[0], models.fit.counts))
         self.event_times_, self.baseline_ = risks.times, risks.baseline(eta - level)
-        self.blend_, self.estimators_, self.priors_, self.converged_ = (
-            {"ridge": 1.0},
-            {},
-            None,
-            bool(converged),
-        )
+        self.blend_ = {"ridge": 1.0}
+        self.estimators_ = {}
+        self.priors_ = None
+        self.converged_ = bool(converged)
         if not converged:
             message = "The Cox model did not converge: X may order the events perfectly. Raise alpha."
             warnings.warn(message, ConvergenceWarning, stacklevel=3)

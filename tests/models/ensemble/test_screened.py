@@ -5,8 +5,8 @@ from sklearn.base import clone
 
 import tensorreg
 from tensorreg import AutoTensorRegressor, TensorEnsembleClassifier, TensorEnsembleRegressor
+from tensorreg.estimator import constants
 from tensorreg.models.ensemble.screened import ScreenedRidge
-from tensorreg.models.ridge import constants
 from tensorreg.samples import StreamedSamples
 from tests.kernels.simulated import simulated_gpu
 from tests.report.reading import Read
@@ -34,10 +34,8 @@ def test_one_candidate_is_a_weighted_ridge_on_the_leading_entries(rng, monkeypat
     monkeypatch.setattr(constants, "SCREENED_PENALTIES", (7.0,))
     X, age, weights = rng.normal(3, 2, (80, 5, 4)), rng.standard_normal(80), rng.uniform(0.5, 2, 80)
     X[:, 0, 0] += 5 * age  # which goes with y only through the covariate
-    y, weights = (
-        2 * X[:, 3, 1] - 1.4 * X[:, 1, 2] + 9 * age + rng.standard_normal(80),
-        weights / weights.mean(),
-    )
+    y = 2 * X[:, 3, 1] - 1.4 * X[:, 1, 2] + 9 * age + rng.standard_normal(80)
+    weights = weights / weights.mean()
     model = ScreenedRidge().fit(X, y, age, weights)
     table = np.column_stack([X[:, 3, 1], X[:, 1, 2], age, np.ones(80)])
     variances = np.cov(table.T, aweights=weights, ddof=0).diagonal()

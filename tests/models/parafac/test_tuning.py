@@ -69,11 +69,9 @@ def test_a_weak_component_beside_a_strong_one_is_found(rng):
 
 
 def test_held_out_scores_come_from_fits_that_never_saw_those_entries():
-    cv, alphas, options = (
-        KFold(2, shuffle=True, random_state=0),
-        np.array([10.0, 300, 1e7]),
-        {"l1_ratio": 0.8},
-    )
+    cv = KFold(2, shuffle=True, random_state=0)
+    alphas = np.array([10.0, 300, 1e7])
+    options = {"l1_ratio": 0.8}
     model = SparseCPCV(3, alphas=alphas, criterion="cv", cv=cv, **options).fit(DATA.Z)
     positions, errors = np.flatnonzero(DATA.mask), []
     for training, held_out in cv.split(positions):

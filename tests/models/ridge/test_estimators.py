@@ -153,10 +153,8 @@ def test_a_batch_of_responses_equals_separate_fits(classes, shape, grouped, rng)
     X, y = problem(40, shape, rng)
     y = np.array(list("abc"))[y.argsort().argsort() % 40 * classes // 40] if classes else y
     Y, Z = np.stack([y[:30], *(rng.permutation(y[:30]) for _ in range(3))]), rng.standard_normal((40, 1))
-    model, groups = (
-        (TensorRidgeClassifier if classes else TensorRidge)(),
-        np.arange(30) // 4 if grouped else None,
-    )
+    model = (TensorRidgeClassifier if classes else TensorRidge)()
+    groups = np.arange(30) // 4 if grouped else None
     for row, eta in zip(Y, model.fit_predict_many(X[:30], Y, X[30:], Z[:30], Z[30:], groups), strict=True):
         alone = clone(model).fit(X[:30], row, Z[:30], groups=groups)
         assert_allclose(

@@ -83,10 +83,8 @@ def rough_fit(entries: Entries, rank: int, count: int, nonnegative: Signs, seed:
     A local minimum usually has two components on one pattern and none on another. So the one that would be
     missed least is drawn again, for as long as that helps.
     """
-    stack, free = (
-        draw_starts(entries, rank, count, True, nonnegative, seed),
-        no_penalty(entries, nonnegative),
-    )
+    stack = draw_starts(entries, rank, count, True, nonnegative, seed)
+    free = no_penalty(entries, nonnegative)
     best = lowest(
         descend(entries, warm_up(entries, stack, free) if nonnegative else stack, free, ROUGH), free
     )

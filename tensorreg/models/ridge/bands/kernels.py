@@ -160,10 +160,8 @@ def grams(samples: Samples, change: Change, ends: np.ndarray) -> Tensor:
     """
     with stage("Rotating X"):
         changed = settled(mapped(samples, change, shape=(int(ends[-1]),)), costly=True)
-    totals, runs = (
-        _zeros((len(ends), samples.n, samples.n), samples),
-        list(pairwise([0, *ends.tolist()])),
-    )
+    totals = _zeros((len(ends), samples.n, samples.n), samples)
+    runs = list(pairwise([0, *ends.tolist()]))
     whole = [(slice(0, ends[-1]), changed.tensor)] if isinstance(changed, ResidentSamples) else None
     with stage("Inner products"):
         for run, slab in whole or changed.slabs(budget() // 8):

@@ -11,9 +11,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from tensorreg.estimator import constants
 from tensorreg.estimator.labels import is_labelled, read_axes
 from tensorreg.estimator.outputs import to_numpy
-from tensorreg.models.ridge import constants
 from tensorreg.models.ridge.search import RidgeFit, Search
 from tensorreg.models.ridge.spectrum import TINY, Spectrum, expand
 from tensorreg.runtime.memory import batches
@@ -70,10 +70,8 @@ class Components:
         spread[spread <= 1e-14 * np.abs(mean)] = 0
         unit = np.where(spread > 0, spread, np.inf)
         start = np.zeros_like(table) if guess is None else (guess - mean) / unit
-        scaled, root = (
-            np.where(known, (table - mean) / unit, start),
-            np.sqrt(weights / weights.sum())[:, None],
-        )
+        scaled = np.where(known, (table - mean) / unit, start)
+        root = np.sqrt(weights / weights.sum())[:, None]
         if not known.all():
             scaled = start + _filled(scaled - start, known, root)
         _, sizes, directions = np.linalg.svd(scaled * root, full_matrices=False)
@@ -93,9 +91,7 @@ def _filled(errors: np.ndarray, known: np.ndarray, root: np.ndarray) -> np.ndarr
 
 
 def fit_components(search: Search, fit: RidgeFit, scores: Tensor) -> RidgeFit:
-    """All the `scores` (k, n), each at its own penalty, under the priors that `fit` found for the leading
-    ones.
-    """
+    """All the `scores` (k, n), each at its own penalty, under the leading ones' priors in `fit`."""
     design, space, shares = search.design, search.space, fit.shares[:, 0]
     every = Search(search.leave_out, space, scores[:, None])
     chosen = [at for at in np.argsort(-shares, kind="stable")[:_MOST_PRIORS] if shares[at]]

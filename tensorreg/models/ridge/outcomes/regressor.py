@@ -105,10 +105,8 @@ class DenseRegressor(IntervalMixin, DenseModel, SupervisedRegressor):
         self.rank_, self.importances_ = len(self.weights_), self.importances_[order][: len(self.weights_)]  # type: ignore[index]
         self.summary_fidelity_ = fidelity(design, coef, summaries)
         self.outcome_shape_, self.coef_ = shape, self.coef_.reshape(*shape, *coef.shape[1:])
-        self.intercept_, self.covariate_coef_ = (
-            self.intercept_.reshape(shape),
-            self.covariate_coef_.reshape(*shape, fixed.shape[1] - 1),
-        )
+        self.intercept_ = self.intercept_.reshape(shape)
+        self.covariate_coef_ = self.covariate_coef_.reshape(*shape, fixed.shape[1] - 1)
         for name in ("interval_widths_", "interval_levels_"):
             self.__dict__.pop(name, None)
 
@@ -121,9 +119,7 @@ class DenseRegressor(IntervalMixin, DenseModel, SupervisedRegressor):
         return like_input(self._linear_predictor(X, covariates).reshape(-1, *self.outcome_shape_), X)
 
     def score(self, X: Any, y: Any, covariates: Any = None, sample_weight: Any = None) -> float:
-        """R² of the predictions; of several outcomes, the mean of each one's over the samples that have
-        it.
-        """
+        """R² of the predictions. Of several outcomes it is the mean, each without its gaps."""
         if not self.outcome_shape_:
             return super().score(X, y, covariates, sample_weight)
         given = self._matched(X, y=y, covariates=covariates, sample_weight=sample_weight)

@@ -1,12 +1,20 @@
-"""The tuned constants of the ridge and of auto. `scripts/benchmark suite.ablation` measures what each
-earns.
+"""The tuned constants of the ridge, auto, the ensemble and the imputer.
+
+`scripts/benchmark ablation` measures what each rule earns on real data.
 """
 
 # Priors
+# The families that the search tries, in its order, each with the shortest mode that it suits.
+SHORTEST_MODES = {"shared": 2, "smooth": 4, "following": 2, "whitening": 2, "smooth whitening": 9}
+# Smooth priors: the length in steps, whether it is rough, and the span that a mode must exceed.
+LENGTHS = ((2.5, True, 0), (5, False, 7.5), (10, True, 8), (50, True, 42))
+SHARES_OF_SPAN = ((1 / 50, 4000), (1 / 8, 120))  # longer ones, with the span that each needs
+WHITENED_LENGTHS = (1.5, 5)
 FLOOR = 0.03  # of the mean variance, added before whitening so that noise directions do not explode
 OWN_SHARE = 0.3  # the variance of an entry about the value that a mode shares, which has variance 1
 MOST_CELLS = 150  # combinations of the modes' bands; each costs an n × n matrix
 RARE = 0.1  # an entry that is not zero in fewer of the samples is never enlarged by standardising
+EVEN = 1.5  # standardising is not tried where the entries' spreads differ by less than this times chance
 
 # The search
 NO_WORSE = 1.0  # how far a prior may fall short of independence for a stronger one of its kind to be tried
@@ -21,6 +29,7 @@ ORDERED, SHORTEST_ORDERED = 0.5, 16  # neighbours that correlate so much, in so 
 KEPT_VARIANCE = 0.99  # of the prior's scores, in the bands of a mode that a focused prior keeps
 LEAST_RELEVANCE = 0.05  # that of an entry which shows no association, where the mean is 1
 OWN_RELEVANCE = 0.5  # an entry's own correlation counts this much, and those of its slices the rest
+FOCUSED_PENALTIES = (0.1, 10**-0.5, 1.0, 10**0.5, 10.0)  # times the one that was best without relevance
 
 # Log odds
 SHRINKAGE = 0.1  # of the scores' covariance within classes, towards a multiple of the identity
@@ -45,3 +54,10 @@ SCREENED_PENALTIES = (0.1, 1.0, 10.0, 100.0)  # on a standardised entry, times i
 
 # Several outcomes
 OUTCOME_SPREAD = 4.0  # the prior's standard deviation of a component's log penalty about the shared one
+
+# Filling gaps
+FILL_NOISES = (0.3, 0.03, 1.0)  # the variance of an entry's own noise, where the shared variance is 1
+FILL_LEAN = 0.25  # the pairs, for each entry of a mode, that the mean covariance at a distance counts as
+# How many patterns each round learns. Spare ones would learn an early fill's errors, and keep them.
+FILL_PATTERNS = (3, 3, 5, 5, 7, 10)
+FILL_LEAD = 0.02  # the share by which one fill's error must be lower to count as better
