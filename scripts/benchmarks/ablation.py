@@ -74,9 +74,7 @@ def auto(bench: Bench) -> None:
     rules = {
         "the sparse model": lambda: mock.patch.object(estimators, "CANDIDATES", ("ridge", "focused")),
         "the screen for diffuse signals": _set(EXPLAINED=1),
-        "favouring the ridge": _set(FAVOUR=0),
         "the sparse model alone": _set(SPARSE_LEAD=np.inf),
-        "pooling relevance over slices": _set(OWN_RELEVANCE=1),
         "tuning the focused penalty": _set(FOCUSED_PENALTIES=(1.0,)),
         "allowing for luck in log odds": _set(LUCK=0),
     }
@@ -88,6 +86,8 @@ def imputer(bench: Bench) -> None:
     """The ridge on the sets with gaps, and on the small others with 30% of the entries or visits hidden."""
     sets: list[tuple[Path, suite.Hide]] = []
     for path in suite.set_paths():
+        if path.stem == "battery_life":  # its outliers swing R² by thousands
+            continue
         if np.isnan(X := np.load(path)["X"]).any():
             sets.append((path, None))
         elif X.size <= 500_000 and len(X) <= 500:
@@ -96,7 +96,6 @@ def imputer(bench: Bench) -> None:
         "more than the mean": _set(FILL_LEAD=1),
         "patterns": _set(FILL_PATTERNS=()),
         "their last three rounds": _set(FILL_PATTERNS=constants.FILL_PATTERNS[:3]),
-        "choosing the noise": _set(FILL_NOISES=constants.FILL_NOISES[:1]),
         "leaning on the distance": _set(FILL_LEAN=1e-9),
         "checking the fill against y": lambda: mock.patch.object(
             imputer_fit, "_prediction_error", lambda *_: 1

@@ -12,6 +12,7 @@ from math import prod
 import numpy as np
 import torch
 from torch import Tensor
+from torch.nn.functional import embedding_bag
 
 from tensorreg.runtime.memory import batches, budget
 
@@ -21,6 +22,8 @@ _CPU_SCRATCH = 8 * 2**20
 _CPU_FRESH_PAGES = 32 * 2**20
 # With longer rows, MKL is up to twice as fast with a GEMM per sample as with one for all.
 _SHORT_ROW = 128
+# Patterns with at most this share of non-zeros are quicker row by row, in an X that is out of cache.
+_SPARSE_SHARE, _UNCACHED = 0.35, 4 * 2**20
 
 
 def outer_rows(vectors: Sequence[Tensor]) -> Tensor:
@@ -72,9 +75,27 @@ def contract(X: Tensor, vectors: Sequence[Tensor], mode: int) -> Tensor:
     return design
 
 
+def _weighted_rows(lead: Tensor, stack: Tensor) -> Tensor:
+    """`lead` (C, p) times each matrix of `stack` (n, p, q). The rows that a lasso has zeroed are not read."""
+    n, size, width = stack.shape
+    suits = stack.is_cpu and stack.dtype == torch.float32 and stack.nbytes >= _UNCACHED
+    if not suits or lead.requires_grad or lead.count_nonzero() > _SPARSE_SHARE * lead.numel():
+        return torch.bmm(lead.expand(n, -1, -1), stack)
+    counts, (patterns, rows) = lead.count_nonzero(1), lead.nonzero().T
+    samples = torch.arange(n, device=stack.device)[:, None]
+    sums = embedding_bag(
+        (rows + size * samples).ravel(),
+        stack.reshape(-1, width),
+        (counts.cumsum(0) - counts + len(rows) * samples).ravel(),
+        mode="sum",
+        per_sample_weights=lead[patterns, rows].repeat(n),
+    )
+    return sums.view(n, -1, width)
+
+
 def _lead_then_trail(lead: Tensor, trail: Tensor | None, block: Tensor) -> Tensor:
     n, _, size, after = block.shape
-    part = torch.bmm(lead.expand(n, -1, -1), block.flatten(2))
+    part = _weighted_rows(lead, block.flatten(2))
     if trail is not None:
         part = (trail[:, None, :] @ part.view(n, -1, size, after).mT)[:, :, 0]
     return part.permute(1, 2, 0)
@@ -90,8 +111,7 @@ def _trail_then_lead(trail: Tensor, lead: Tensor | None, block: Tensor) -> Tenso
 
 def partial_contractions(X: Tensor, first: Tensor) -> Tensor:
     """Contract the first mode with `first` (C, p_1): (n, C, p_2, …, p_D). Every later mode can share it."""
-    part = torch.bmm(first.expand(len(X), -1, -1), X.flatten(2))
-    return part.view(len(X), len(first), *X.shape[2:])
+    return _weighted_rows(first, X.flatten(2)).view(len(X), len(first), *X.shape[2:])
 
 
 def finish_contraction(part: Tensor, vectors: Sequence[Tensor], mode: int) -> Tensor:

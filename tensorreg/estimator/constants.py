@@ -5,7 +5,7 @@
 
 # Priors
 # The families that the search tries, in its order, each with the shortest mode that it suits.
-SHORTEST_MODES = {"shared": 2, "smooth": 4, "following": 2, "whitening": 2, "smooth whitening": 9}
+SHORTEST_MODES = {"smooth": 2, "whitening": 2, "smooth whitening": 9}
 # Smooth priors: the length in steps, whether it is rough, and the span that a mode must exceed.
 LENGTHS = ((2.5, True, 0), (5, False, 7.5), (10, True, 8), (50, True, 42))
 SHARES_OF_SPAN = ((1 / 50, 4000), (1 / 8, 120))  # longer ones, with the span that each needs
@@ -28,7 +28,6 @@ ORDERED, SHORTEST_ORDERED = 0.5, 16  # neighbours that correlate so much, in so 
 # Relevance
 KEPT_VARIANCE = 0.99  # of the prior's scores, in the bands of a mode that a focused prior keeps
 LEAST_RELEVANCE = 0.05  # that of an entry which shows no association, where the mean is 1
-OWN_RELEVANCE = 0.5  # an entry's own correlation counts this much, and those of its slices the rest
 FOCUSED_PENALTIES = (0.1, 10**-0.5, 1.0, 10**0.5, 10.0)  # times the one that was best without relevance
 
 # Log odds
@@ -37,7 +36,6 @@ DOUBT = 0.5  # the samples that are supposed to be wrong, which keeps the gain f
 LUCK = 2.0  # the gain in log likelihood that tuning finds in noise
 
 # Auto's blend
-FAVOUR = 6.0  # the log prior odds of the ridge alone against none of it: a few samples mislead easily
 # In standard errors: what the sparse model alone must lead the ridge by, and may trail the blend by.
 SPARSE_LEAD, BLEND_LEAD = 1.0, 2.0
 # A signal is diffuse if the ridge explains much of y, relevance adds little, and rank 3 misses much of it.
@@ -56,7 +54,7 @@ SCREENED_PENALTIES = (0.1, 1.0, 10.0, 100.0)  # on a standardised entry, times i
 OUTCOME_SPREAD = 4.0  # the prior's standard deviation of a component's log penalty about the shared one
 
 # Filling gaps
-FILL_NOISES = (0.3, 0.03, 1.0)  # the variance of an entry's own noise, where the shared variance is 1
+FILL_NOISE = 0.3  # the variance of an entry's own noise, where the shared variance is 1
 FILL_LEAN = 0.25  # the pairs, for each entry of a mode, that the mean covariance at a distance counts as
 # How many patterns each round learns. Spare ones would learn an early fill's errors, and keep them.
 FILL_PATTERNS = (3, 3, 5, 5, 7, 10)

@@ -45,11 +45,10 @@ def fit_imputer(samples: Samples, weights: Tensor, response: np.ndarray, complet
         return plain
     if complete:
         return _separable(plain, drawn, shares)
-    choice = _validate(plain, drawn, shares)
-    if choice is None:
+    patterned = _validate(plain, drawn, shares)
+    if patterned is None:
         return plain
-    noise, patterned = choice
-    structured = replace(_separable(plain, drawn, shares), noise=noise)
+    structured = _separable(plain, drawn, shares)
     structured = _with_patterns(structured, drawn, shares) if patterned else structured
     # A truer fill can still predict worse, as when who misses a visit says something of the target.
     errors = [_prediction_error(each, drawn, response[rows]) for each in (plain, structured)]
@@ -94,7 +93,7 @@ def _fill(imputer: Imputer, block: Tensor) -> Tensor:
 
 def _separable(plain: Imputer, drawn: Tensor, weights: Tensor) -> Imputer:
     bases, variances = _mode_spectra(_fill(plain, drawn), drawn.isfinite(), weights)
-    return replace(plain, bases=bases, variances=variances, noise=constants.FILL_NOISES[0])
+    return replace(plain, bases=bases, variances=variances, noise=constants.FILL_NOISE)
 
 
 def _mode_spectra(
@@ -156,8 +155,8 @@ def _with_patterns(separable: Imputer, drawn: Tensor, weights: Tensor) -> Impute
     return imputer
 
 
-def _validate(plain: Imputer, drawn: Tensor, weights: Tensor) -> tuple[float, bool] | None:
-    """The noise, and whether with patterns, that best restores unseen samples; None for the mean.
+def _validate(plain: Imputer, drawn: Tensor, weights: Tensor) -> bool | None:
+    """Whether patterns help to restore unseen samples; None if the mean does as well as either fill.
 
     They are given the gaps of others, so that whole visits are hidden where whole visits are missing.
     """
@@ -168,7 +167,7 @@ def _validate(plain: Imputer, drawn: Tensor, weights: Tensor) -> tuple[float, bo
     donors = np.flatnonzero(gaps.flatten(1).any(1).numpy())
     hidden = gaps[rng.choice(donors, len(held))] & truth.isfinite() if len(donors) else gaps[held]
     if not hidden.any():
-        return constants.FILL_NOISES[0], False
+        return False
     target, holed = _fill(plain, truth), truth.masked_fill(hidden, torch.nan)
 
     def error(imputer: Imputer) -> float:
@@ -176,15 +175,9 @@ def _validate(plain: Imputer, drawn: Tensor, weights: Tensor) -> tuple[float, bo
         return float((_fill(imputer, holed) - target)[hidden].abs().mean())
 
     separable = _separable(plain, drawn[kept], weights[kept])
-    errors = {
-        each: error(each) for each in (replace(separable, noise=noise) for noise in constants.FILL_NOISES)
-    }
-    best = min(errors, key=errors.__getitem__)
-    richer = _with_patterns(best, drawn[kept], weights[kept])
-    errors[richer] = error(richer)
-    patterned = errors[richer] < (1 - constants.FILL_LEAD) * errors[best]
-    lowest = errors[richer if patterned else best]
-    return (best.noise, patterned) if lowest < (1 - constants.FILL_LEAD) * error(plain) else None
+    alone, richer = error(separable), error(_with_patterns(separable, drawn[kept], weights[kept]))
+    patterned = richer < (1 - constants.FILL_LEAD) * alone
+    return patterned if (richer if patterned else alone) < (1 - constants.FILL_LEAD) * error(plain) else None
 
 
 def _prediction_error(imputer: Imputer, drawn: Tensor, response: np.ndarray) -> float:

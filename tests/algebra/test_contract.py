@@ -6,6 +6,7 @@ import torch
 
 from tensorreg.algebra import contract, contract_scaled, finish_contraction, partial_contractions
 from tensorreg.runtime.memory import memory_budget
+from tensorreg.samples import ResidentSamples
 
 SHAPES = [(5,), (1,), (4, 3), (1, 4), (4, 1), (2, 3, 5), (5, 3, 2), (3, 1, 3), (1, 3, 1), (2, 3, 2, 4)]
 
@@ -73,3 +74,18 @@ def test_a_scale_applies_to_its_own_run_of_patterns(rng, shape):
         )
         with memory_budget(1000):
             np.testing.assert_allclose(contract_scaled(X, vectors, mode, scale), expected, atol=1e-12)
+
+
+@pytest.mark.parametrize("share", [0, 0.1, 0.6])
+@pytest.mark.parametrize("shape", [(64, 64), (20, 3, 4)], ids=str)
+def test_sparse_patterns_and_symmetric_samples_give_the_same_designs(rng, monkeypatch, shape, share):
+    monkeypatch.setattr(import_module("tensorreg.algebra.contract"), "_UNCACHED", 0)
+    X, vectors = random_case(rng, shape, 3)
+    vectors = [(vector * torch.tensor(rng.random(vector.shape) < share)).float() for vector in vectors]
+    symmetric = X + X.mT if len(shape) == 2 else X
+    for each in (symmetric.float(), torch.cat([symmetric, X[:1]]).float()):
+        with torch.device("meta"):
+            designs = [ResidentSamples(each).reduce(vectors, mode) for mode in range(len(shape))]
+            shared = finish_contraction(partial_contractions(each, vectors[0]), vectors, 1)
+        for mode, design in [*enumerate(designs), (1, shared)]:
+            np.testing.assert_allclose(design, plain(each, vectors, mode), atol=1e-4)

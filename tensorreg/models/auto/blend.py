@@ -77,14 +77,17 @@ class Judge:
         gain, error = paired_gain(before, after, weights / weights.sum())
         return gain / error if error > 0 else 0.0
 
-    def recalibration(self, eta: Tensor) -> tuple[Tensor, Tensor]:
-        """The gain and the levels (outputs,) that calibrate log odds. Numbers stay as they are."""
+    def recalibration(self, eta: Tensor, sources: int = 1) -> tuple[Tensor, Tensor]:
+        """The gain and the levels (outputs,) that calibrate log odds. Numbers stay as they are.
+
+        Each of the independent `sources` of `eta` has had luck of its own.
+        """
         if not self.classifies:
             return eta.new_ones(()), eta.new_zeros(len(eta))
         prior = class_levels(self.targets[None], self.weights, self.shift)
         evidence = self._logits(eta) - prior[..., None]
         logits, members, weights = on_host(evidence, self.targets[None], self.weights)
-        found = fit_gain(logits, members, weights, self.shift, weights.new_ones(1))
+        found = fit_gain(logits, members, weights, self.shift, weights.new_full((1,), sources))
         gain, levels = (send_like(each, eta) for each in found)
         levels = (levels - gain * prior)[0]
         return gain[0], levels.diff() if len(eta) == 1 else levels - levels.mean()
@@ -140,7 +143,7 @@ def _most_useful(alone: Tensor, posterior: Callable[[Tensor], Tensor]) -> Tensor
 
 def blend(judge: Judge, parts: dict[str, Part]) -> dict[str, float]:
     """Auto's shares: those of `mix`, but the sparse model alone, with its zeros, unless that is worse."""
-    shares = mix(judge, parts, {"ridge": constants.FAVOUR})
+    shares = mix(judge, parts, {})
     if "sparse" in parts:
         sparse = parts["sparse"].held_out
         leads = {name: judge.lead(sparse, part.held_out) for name, part in parts.items()}

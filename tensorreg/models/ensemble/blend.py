@@ -42,17 +42,23 @@ def blended(parts: dict[str, Part], shares: dict[str, float]) -> Tensor:
     return torch.stack([share * parts[name].held_out for name, share in shares.items()]).sum(0)
 
 
-def calibrated(judge: Judge, parts: dict[str, Part], shares: dict[str, float]) -> tuple[Mixture, Tensor]:
-    """A blend of several log odds is calibrated once more. Also returns its held-out predictions."""
+def calibrated(
+    judge: Judge, parts: dict[str, Part], shares: dict[str, float], sources: int = 1
+) -> tuple[Mixture, Tensor]:
+    """A blend of several log odds is calibrated once more. Also returns its held-out predictions.
+
+    That may only lower its confidence. The parts were picked for these very predictions, so a blend of noise
+    would seem to deserve more.
+    """
     used = {name: share for name, share in shares.items() if share}
     eta = blended(parts, used)
-    if len(used) == 1:
-        return Mixture(used, np.zeros(len(eta))), eta
-    gain, levels = judge.recalibration(eta)
-    factor, shifts = fetch(gain, levels)
-    return Mixture({name: float(factor * own) for name, own in used.items()}, shifts), gain * eta + levels[
-        :, None
-    ]
+    if len(used) > 1:
+        gain, levels = judge.recalibration(eta, sources)
+        factor, shifts = fetch(gain, levels)
+        if factor < 1:
+            lowered = {name: float(factor * own) for name, own in used.items()}
+            return Mixture(lowered, shifts), gain * eta + levels[:, None]
+    return Mixture(used, np.zeros(len(eta))), eta
 
 
 def array_weights(judge: Judge, base: Tensor, etas: Tensor) -> np.ndarray:

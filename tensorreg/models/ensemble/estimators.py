@@ -216,7 +216,7 @@ class BaseEnsemble(TensorEstimator):
             chosen = stacked[send([list(arrays).index(name) for name in kept], null.device)]
             weights = dict(zip(kept, array_weights(judge, null, chosen).tolist()))
             parts = {name: Part(self, eta, null[0]) for name, eta in zip([*kept, BASE], [*chosen, null])}
-            outer, eta = calibrated(judge, parts, weights | {BASE: 1 - sum(weights.values())})
+            outer, eta = calibrated(judge, parts, weights | {BASE: 1 - sum(weights.values())}, len(kept))
             multipliers, levels = {BASE: outer.multipliers.get(BASE, 0.0)}, outer.levels
             for name in kept:
                 inner, weight = fits[name].mixture, outer.multipliers[name]

@@ -98,7 +98,7 @@ def _named(name: str, size: int, labels: np.ndarray | None) -> list[ModePrior]:
     }
     if name != "auto":
         return families[name]
-    families["following"] = families["following"][:1]
+    families["smooth"] = families["smooth" if size > 3 else "shared"]  # so few entries show no shape
     families["smooth whitening"] = [ModePrior(-1.0, length) for length in constants.WHITENED_LENGTHS]
     found = [ModePrior()]
     for family, shortest in constants.SHORTEST_MODES.items():

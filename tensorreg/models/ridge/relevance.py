@@ -39,22 +39,13 @@ def association(design: Design, targets: Tensor, seen: Tensor) -> Iterator[Tenso
 
 
 def focused(design: Design, prior: Prior, targets: Tensor, seen: Tensor) -> list[Prior]:
-    """`prior`, with variances that follow each `association`.
-
-    One entry's is noisy, so it is averaged with the product of its slices' means.
-    """
-    varying, priors = design.scales[1] > 0, []
-    leading = list(map(_leading, prior.bases, prior.variances))
-    for own in association(design, targets, seen):
-        own, pooled = own / (own.sum() / varying.sum()), torch.ones_like(own)
-        for mode, size in enumerate(own.shape):
-            total, count = (each.movedim(mode, 0).reshape(size, -1).sum(1) for each in (own, varying))
-            pooled = (pooled.movedim(mode, -1) * (total / count.clamp_min(1))).movedim(-1, mode)
-        relevance = torch.lerp(pooled, own, constants.OWN_RELEVANCE).nan_to_num(1.0)
-        priors.append(
-            Prior(prior.scale * (relevance + constants.LEAST_RELEVANCE).sqrt(), prior.bases, leading)
-        )
-    return priors
+    """`prior`, with variances that follow each `association`."""
+    count, leading = (design.scales[1] > 0).sum(), list(map(_leading, prior.bases, prior.variances))
+    relevances = ((own * (count / own.sum())).nan_to_num(1.0) for own in association(design, targets, seen))
+    return [
+        Prior(prior.scale * (own + constants.LEAST_RELEVANCE).sqrt(), prior.bases, leading)
+        for own in relevances
+    ]
 
 
 def _leading(basis: Basis, variances: np.ndarray | None) -> np.ndarray | None:

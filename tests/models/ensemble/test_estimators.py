@@ -10,7 +10,7 @@ from sklearn.metrics import r2_score, roc_auc_score
 import tensorreg
 from tensorreg import AutoTensorRegressor, TensorEnsembleClassifier, TensorEnsembleRegressor
 from tensorreg.models.auto.blend import Judge
-from tensorreg.models.ensemble.blend import view_shares
+from tensorreg.models.ensemble.blend import calibrated, view_shares
 from tensorreg.models.ridge.base import Part
 from tensorreg.samples import StreamedSamples
 from tests.kernels.simulated import simulated_gpu
@@ -60,6 +60,15 @@ def test_a_steady_but_tiny_lead_earns_a_view_no_share(size, alone):
         "power": Part(None, size * members.diff(dim=0), ones),
     }
     assert (view_shares(judge, parts)["linear"] == 1) == alone
+
+
+def test_a_blend_is_never_surer_than_its_parts():
+    members = torch.eye(2, dtype=torch.float64).repeat(1, 20)
+    judge, ones, signs = Judge(members, members.sum(0), True, True), members.sum(0), members.diff(dim=0)
+    lucky = dict.fromkeys("ab", Part(None, 0.1 * signs, ones))
+    assert calibrated(judge, lucky, {"a": 0.5, "b": 0.5})[0].multipliers == {"a": 0.5, "b": 0.5}
+    rash = dict.fromkeys("ab", Part(None, 9 * signs * (1 - 2 * (torch.arange(40) < 8)), ones))
+    assert calibrated(judge, rash, {"a": 0.5, "b": 0.5})[0].multipliers["a"] < 0.1
 
 
 @pytest.mark.filterwarnings("ignore:Sample")
