@@ -285,10 +285,17 @@ def real_ranks(bench: Bench) -> None:
 
 @part
 def constraints(bench: Bench) -> None:
-    """Each constraint on dorrit at rank 4, beside TensorLy's. Our penalty for smoothness is not theirs."""
-    Z = np.load(data_folder("tensors/dorrit.npz"))["Z"]
+    """Each constraint at rank 4, beside TensorLy's. Our penalty for smoothness is not theirs."""
+    rng, peaks = np.random.default_rng(0), np.linspace(0.3, 0.7, 4)
+    spectra = [np.exp(-np.square(np.linspace(0, 1, size)[:, None] - peaks) / 0.03) for size in (200, 50)]
+    mixtures = np.einsum("ir,jr,kr->ijk", rng.random((200, 4)), *spectra)
+    _constrained(bench, "dorrit", np.load(data_folder("tensors/dorrit.npz"))["Z"])
+    _constrained(bench, "200 × 200 × 50", mixtures + 0.05 * rng.standard_normal(mixtures.shape))
+
+
+def _constrained(bench: Bench, title: str, Z: np.ndarray) -> None:
     known = SparseCP(4, nonnegative=True).fit(Z).factors_
-    start = (None, [np.random.default_rng(0).random((len(Z), 4)), known[1], np.ones((18, 4))])
+    start = (None, [np.random.default_rng(0).random((len(Z), 4)), known[1], np.ones((Z.shape[2], 4))])
     cases = {
         "non-negative": (
             {"nonnegative": [False, True, True]},
@@ -305,5 +312,8 @@ def constraints(bench: Bench) -> None:
             found.append((seconds, explained_variance(_quietly(fit), Z)))
         (ours, fit), (theirs, other) = found
         bench.figure(
-            f"{name}, explaining {fit:.4f} against {other:.4f}; speed", theirs / ours, at_least=1, unit="×"
+            f"{title}, {name}, explaining {fit:.4f} against {other:.4f}; speed",
+            theirs / ours,
+            at_least=1,
+            unit="×",
         )

@@ -120,7 +120,6 @@ def whole_run(bench: Bench) -> None:
         command = [sys.executable, "-c", _MEASURED_RUN, *words, f"hydra.run.dir={folder}/out"]
         said = subprocess.run(command, capture_output=True, check=True, text=True).stdout
         ours, table = time.perf_counter() - start, pd.read_csv(folder / "out" / "predictions.csv")
-        print(said)
         bench.figure("peak memory beside the mapped files", int(said.split()[-1]) / 2**20, " GiB")
         mask, predicted = nibabel.Nifti1Image((coef != 0).astype(np.uint8), np.eye(4)), np.zeros(len(y))
         start = time.perf_counter()

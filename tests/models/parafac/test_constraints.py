@@ -73,6 +73,16 @@ def test_fixed_loadings_are_matched_by_label_and_kept(rng, model, tmp_path):
     np.testing.assert_allclose(tensorreg.load(tmp_path / "model").transform(Z), model.transform(Z))
 
 
+@pytest.mark.parametrize("noise", [0.1, 5])  # unmixing gives the start, or too little to trust
+@pytest.mark.parametrize("mode", [0, 1, 2])
+def test_a_wholly_fixed_mode_ends_as_low_as_many_starts(rng, mode, noise):
+    Z, truth = tensor(rng, noise=noise)
+    ours, many = (SparseCP(2, fixed={mode: truth[mode]}, n_init=count).fit(Z) for count in (4, 12))
+    assert ours.objective_ == pytest.approx(many.objective_, rel=1e-4)
+    cosines = ours.factors_[mode].T @ (truth[mode] / np.linalg.norm(truth[mode], axis=0))
+    np.testing.assert_allclose(np.abs(cosines).max(0), 1)
+
+
 @pytest.mark.parametrize(
     ("options", "cause"),
     [

@@ -53,6 +53,22 @@ def direct_start(entries: Entries, rank: int, tol: float, seed: int) -> Tensor |
     return None
 
 
+@torch.inference_mode()
+def unmixed_start(entries: Entries, mode: int, loadings: Tensor) -> Tensor | None:
+    """A stack for a complete tensor in which all of one mode's `loadings` are known.
+
+    Unmixing that mode leaves an array for each component. None unless every one is mostly of rank one.
+    """
+    [(_, values, _)] = read_rows(entries, [slice(None)])
+    parts = torch.tensordot(torch.linalg.pinv(loadings), values.view(entries.shape), ([1], [mode]))
+    others = [_leading_vectors(parts.movedim(axis, 1).flatten(2)) for axis in range(1, parts.ndim)]
+    sizes = (parts.flatten(1) * outer_rows(others)).sum(1)
+    if not (sizes.square() > parts.flatten(1).square().sum(1) / 2).all():
+        return None
+    others.insert(mode, loadings.T * sizes[:, None])
+    return torch.cat(others, 1).T[:, None].contiguous()
+
+
 def _strongest_pattern(rows: Rows, vectors: list[Tensor], share: float) -> tuple[list[Tensor], float]:
     """About the best rank-one fit of the residual, and the squared error that it would remove."""
     _, values, mask = rows

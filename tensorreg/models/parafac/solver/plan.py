@@ -16,7 +16,7 @@ from tensorreg.models.parafac.solver.adamax import (
 )
 from tensorreg.models.parafac.solver.constrained import plant
 from tensorreg.models.parafac.solver.descent import CPFit, Limits, descend, lowest, start_batches
-from tensorreg.models.parafac.solver.direct import direct_start
+from tensorreg.models.parafac.solver.direct import direct_start, unmixed_start
 from tensorreg.models.parafac.solver.entries import Entries
 from tensorreg.models.parafac.solver.penalty import estimate_variances, no_penalty
 from tensorreg.objectives.parafac import NO_CONSTRAINTS, Constraints, FactorPenalty, Signs
@@ -95,15 +95,18 @@ class Plan:
             return None
         if self.solver == "adamax":
             return starts.subtensor_start(entries, self.rank, self.n_init, self.nonnegative, self.seed)
+        # A penalty has minima of its own, among which the starts must compete. A direct start makes 4 copies.
+        direct = self.direct and not penalty.alpha and 32 * entries.size <= max(budget(), 2**22)
+        if direct and entries.complete and len(entries.shape) > 2 and not self.nonnegative:
+            match list(self.constraints.fixed.items()):
+                case [(mode, known)] if known.shape[1] == self.rank and not self.constraints.orthogonal:
+                    return unmixed_start(entries, mode, known)
         if self.nonnegative or self.constraints:  # a core has no signs or neighbours to constrain
             return None
         if entries.size > starts.LARGE:
             tol = (starts.ROUGH if penalty.alpha else self.stopping).tol if self.direct else None
             return starts.compressed_start(entries, self.rank, self.n_init, self.seed, tol)
-        # A penalty has minima of its own, among which the starts must compete. This one makes 4 copies.
-        if self.direct and not penalty.alpha and 32 * entries.size <= max(budget(), 2**22):
-            return direct_start(entries, self.rank, self.stopping.tol, self.seed)
-        return None
+        return direct_start(entries, self.rank, self.stopping.tol, self.seed) if direct else None
 
     def _fit_drawn(self, entries: Entries, stack: Tensor, penalty: FactorPenalty) -> list[CPFit]:
         if self.solver == "adamax" and penalty.alpha:
