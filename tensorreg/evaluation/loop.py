@@ -12,13 +12,6 @@ from sklearn.utils.validation import check_is_fitted
 
 from tensorreg.estimator.arguments import check_integer, check_option, check_seed
 from tensorreg.estimator.base import TensorEstimator, final_step
-from tensorreg.estimator.checks.ranges import (
-    Naming,
-    check_samples,
-    check_target,
-    entries_to_watch,
-    learn_ranges,
-)
 from tensorreg.estimator.labels import bare
 from tensorreg.evaluation import rivals
 from tensorreg.evaluation.flat import flat_obstacle
@@ -37,7 +30,6 @@ from tensorreg.inference.study import Study
 from tensorreg.models.ensemble.arrays import present_rows
 from tensorreg.runtime.docstrings import documented
 from tensorreg.samples import Samples, as_samples
-from tensorreg.samples.survey import survey
 from tensorreg.targets.base import Columns
 
 USUAL_FOLDS = 5
@@ -159,14 +151,8 @@ class Work:
         if len(arrays) > 1:  # subjects that lack an array are alike in it, so twins are sought in the fullest
             arrays.sort(key=lambda each: -len(present_rows(each)))
         if arrays:
-            entries = entries_to_watch(arrays[0].n, arrays[0].sample_size)
-            seen, used = survey(arrays[0], entries), study.target.weights > 0
-            watched, naming = seen.watched, Naming(study.ids, arrays[0].sample_shape)
-            own_checks = isinstance(study.estimator, TensorEstimator)
-            if not own_checks and (ranges := learn_ranges(seen, entries, study.covariates, used)):
-                check_samples(ranges, seen, study.covariates, naming, used)
-            if (prefit or not own_checks) and study.target.kind == "numbers":
-                check_target(study.target.y, naming, used)
+            foreign = not isinstance(study.estimator, TensorEstimator)  # ours name wild samples themselves
+            watched = study.survey(arrays[0], foreign, foreign or prefit).watched
         fresh = study if prefit else replace(study, estimator=seeded(study.estimator, seed))
         twins = keep_together(fresh, arrays[0] if arrays else None, None if prefit else watched)
         return cls(twins, study.groups, arrays, seed, steps, prefit)

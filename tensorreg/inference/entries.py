@@ -136,6 +136,7 @@ def entry_test(
         y = y > values.min()
     columns = {"covariates": covariates, "groups": groups, "sample_weight": None, "offset": None}
     study = Study.read(DummyClassifier() if is_labels else DummyRegressor(), X, y, **columns)
+    study.survey(as_samples(bare(study.X)))  # one wild sample hides every association
     return entries_of(study, regions, check_permutations(n_permutations), exchange, check_seed(random_state))
 
 

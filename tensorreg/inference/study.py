@@ -10,7 +10,14 @@ from sklearn.base import BaseEstimator, is_classifier, is_regressor
 from sklearn.dummy import DummyClassifier, DummyRegressor
 
 from tensorreg.estimator.base import TensorEstimator
-from tensorreg.estimator.checks.ranges import sample_ids
+from tensorreg.estimator.checks.ranges import (
+    Naming,
+    check_samples,
+    check_target,
+    entries_to_watch,
+    learn_ranges,
+    sample_ids,
+)
 from tensorreg.estimator.inputs import read_columns, read_target
 from tensorreg.estimator.labels import bare, is_labelled, read_axes, take_samples
 from tensorreg.estimator.levels import Levels
@@ -19,7 +26,8 @@ from tensorreg.estimator.outputs import to_numpy
 from tensorreg.inference.any_estimator import Columns, HeldOutModel, fit_clone
 from tensorreg.inference.covariates import with_average_levels
 from tensorreg.models.ensemble.arrays import aligned_arrays, leading_array
-from tensorreg.samples import as_samples, resolve_device
+from tensorreg.samples import Samples, as_samples, resolve_device
+from tensorreg.samples.survey import Survey, survey
 from tensorreg.targets.base import Target
 from tensorreg.targets.choose import outcome_kind, target_for
 
@@ -74,6 +82,19 @@ class Study:
         """Each sample's group, or itself, numbered from 0."""
         own = np.arange(len(self.covariates)) if self.groups is None else self.groups
         return np.unique(own, return_inverse=True)[1]
+
+    def survey(self, samples: Samples, of_x: bool = True, of_y: bool = True) -> Survey:
+        """One pass over an array of X, with warnings of samples that are wildly out of range."""
+        entries, naming = (
+            entries_to_watch(samples.n, samples.sample_size),
+            Naming(self.ids, samples.sample_shape),
+        )
+        seen, used = survey(samples, entries), self.target.weights > 0
+        if of_x and (ranges := learn_ranges(seen, entries, self.covariates, used)):
+            check_samples(ranges, seen, self.covariates, naming, used)
+        if of_y and self.target.kind == "numbers":
+            check_target(self.target.y, naming, used)
+        return seen
 
     def take(self, rows: np.ndarray) -> Self:
         if np.array_equal(rows, np.arange(len(self.covariates))):

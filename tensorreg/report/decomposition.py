@@ -156,10 +156,9 @@ class Decomposed:
         model, data = self.model, self.data
         size = f"{len(data.X):,} samples of size {sample_size(data.labelled())}"
         opening = f"We fitted {model._method} to {size}, with {software(model)}."
-        limited = (
-            "The rank was the highest whose components replicated across subsets of the samples, after "
-            f"{self.samples['set_aside'].sum()} outlying sample(s) were set aside."
-        )
+        limited = "The rank was the highest whose components replicated across subsets of the samples."
+        if count := self.samples["set_aside"].sum():
+            limited += f" {count} outlying sample(s) had no part in the rank or the loadings."
         chosen = [*choice(model), *[limited] * (getattr(model, "rank_limit_", None) is not None)]
         return " ".join([opening, *preparation(self.fitted), *chosen, self.protocol])
 

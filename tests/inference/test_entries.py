@@ -63,3 +63,11 @@ def test_survival_may_be_a_table(rng):
     X = rng.normal(size=(80, 3, 2))
     y = pd.DataFrame({"event": rng.random(80) < 0.8, "time": rng.exponential(np.exp(2 * X[:, 1, 0]))})
     assert np.argwhere(entry_test(X, y, n_permutations=99).pvalues <= 0.02).tolist() == [[1, 0]]
+
+
+def test_a_wild_sample_is_named(rng):
+    X = rng.standard_normal((40, 4, 3))
+    y = X[:, 0, 0].copy()
+    X[7] *= 1000
+    with pytest.warns(UserWarning, match="Sample 7 "):
+        entry_test(X, y, n_permutations=9)

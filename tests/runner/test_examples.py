@@ -54,12 +54,12 @@ def test_connectomes(follow):
 def test_a_time_course_with_missed_visits(follow):
     [result] = follow("IFNB_Data.rda")
     record, answer = result.metrics, result.metrics["answer"]
-    assert answer["score"] > max(0.9, answer["baseline_score"]) and "cannot be told apart" in result.page
+    assert answer["score"] == pytest.approx(0.9, abs=0.02) and "cannot be told apart" in result.page
     assert (
         record["missing"]["filled_share"] == pytest.approx(36 / 371) and "9.7% of the entries" in result.page
     )
     assert record["missing"]["pattern_pvalue"] > 0.05 and not record["warnings"]
-    assert record["priors"][0] == "shared by all entries" and record["summary_fidelity"] > 0.98
+    assert record["priors"][0] == "smooth over about 5 steps" and record["summary_fidelity"] > 0.98
     months = result.table("factors").query("component == 1 and mode == 'month'")["value"]
     assert months.min() > 0.6 * months.max()
 

@@ -31,6 +31,7 @@ VIEWS: dict[str, tuple[Callable[[Any, int], View], bool]] = {
     "ranks": (lambda mode, seed: RadialFeatures(robust=True), False),
 }
 _OF_SERIES = ("bands", "power", "filters")
+_CHANNELS_PER_STEP = 4
 
 
 @dataclass
@@ -59,6 +60,8 @@ def fit_views(
                 view = make(time_mode, shared["random_state"])._fit(
                     inputs.samples, inputs.mode_names, inputs.mode_labels
                 )
+                if isinstance(view, Covariance) and not asked:
+                    _check_steps(view)
                 if inputs.samples.n * prod(view.shape_) * inputs.samples.dtype.itemsize > spare_memory():
                     raise MemoryError(f"{prod(view.shape_):,} features of each sample")
                 found.parts[name], found.views[name] = _fit_ridge(training, view, standardize, shared), view
@@ -70,6 +73,13 @@ def fit_views(
             found.skipped[name] = f"its {size} exceed the memory budget"
             warnings.warn(f"The view {name!r} is skipped: {found.skipped[name]}.", stacklevel=4)
     return found
+
+
+def _check_steps(view: Covariance) -> None:
+    """The voxels of a small scan would pass for channels, at a cost that grows with their cube."""
+    channels, steps = view.shape_[-1], view.input_shape_[view.time_mode_]
+    if channels > _CHANNELS_PER_STEP * steps:
+        raise NotApplicableError(f"{steps} steps are too few for a covariance of {channels} channels")
 
 
 def _fit_ridge(training: Training, view: View, standardize: bool, shared: dict[str, Any]) -> Part:

@@ -151,6 +151,12 @@ def test_streamed_samples_a_gpu_and_tensors_give_the_same_fit(rng):
         assert_allclose(model.set_params(device="cuda").fit(X, y).decision_function(X), expected, atol=1e-6)
 
 
+def test_the_voxels_of_a_small_scan_get_no_covariance_unasked():
+    X, y = signal(20, (12, 7, 7))
+    assert "too few for a covariance of 49" in TensorEnsembleRegressor().fit(X, y[:, 0]).skipped_["bands"]
+    assert TensorEnsembleRegressor(["covariance"]).fit(X, y[:, 0]).blend_ == {"covariance": 1}
+
+
 def test_a_view_that_does_not_fit_is_skipped_aloud(rng):
     with tensorreg.memory_budget("1MB"), pytest.warns(UserWarning, match="'filters' is skipped"):
         assert (
