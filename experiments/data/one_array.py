@@ -95,8 +95,8 @@ def _open(options: Options, coding: Coding, order: int) -> tuple[Contents, Label
         x_file, array = _open(replace(options, row_labels=False), coding, order)
         if array.labels[1] is not None and options.sample_axis == 0:
             with warnings.catch_warnings(action="ignore"):  # it is done again
-                rest = _with_numeric_ids(array, options).labels[1]
-            if array.labels[1][0] in (options.id, coding.get("id")) or array.labels[1][0] not in rest:
+                rest = np.asarray(_with_numeric_ids(array, options).labels[1])
+            if (first := array.labels[1][0]) in (options.id, coding.get("id")) or first not in rest:
                 return x_file, array
         raise
 

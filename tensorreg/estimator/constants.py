@@ -45,6 +45,7 @@ EXPLAINED, FOCUSED_LEAD, LOW_FIDELITY = 0.45, 0.5, 0.75
 LINEAR_FAVOUR = 2.0  # the log prior odds of the linear model alone against none of it
 VIEWS_LEAD = 0.5  # in standard errors: what the blend must lead the linear model by, or that stands alone
 VIEWS_GAIN = 0.5  # and in log likelihood, as parts without evidence differ steadily but by next to nothing
+ARRAYS_LUCK = 4.0  # what that gain grows by, times the logarithm of the number of arrays
 
 # The ensemble's strongest entries
 MOST_SCREENED = 512  # a quarter as many gain less, and the time grows with the cube

@@ -1,6 +1,6 @@
 """How much each part counts: shares among an array's views, and then a weight for each array."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 import torch
@@ -21,20 +21,28 @@ _MOST_WEIGHT = 1.2
 
 @dataclass(frozen=True)
 class Mixture:
-    """η = levels + Σ multipliers[key]·(that part's η)."""
+    """η = levels + Σ multipliers[key]·(that part's η), over the parts of the arrays that a subject has.
+
+    Each of those `arrays` also takes its weight from the model without X, and adds levels of its own.
+    """
 
     multipliers: dict[str, float]
     levels: np.ndarray  # (outputs,)
+    arrays: dict[str, tuple[float, np.ndarray]] = field(default_factory=dict)
 
 
-def view_shares(judge: Judge, parts: dict[str, Part]) -> dict[str, float]:
-    """The posterior mean, but the linear model alone unless the blend is clearly better."""
+def view_shares(judge: Judge, parts: dict[str, Part], arrays: int = 1) -> dict[str, float]:
+    """The posterior mean, but the linear model alone unless the blend is clearly better.
+
+    Among several `arrays` that takes more, since one whose views are lucky would outweigh the others.
+    """
     shares = mix(judge, parts, {LINEAR: constants.LINEAR_FAVOUR})
     if LINEAR not in parts:
         return shares
     mixed, linear = blended(parts, shares), parts[LINEAR].held_out
     gain = float(judge.likelihood(torch.stack([linear, mixed]), linear).diff())
-    clearly = gain >= constants.VIEWS_GAIN and judge.lead(mixed, linear) >= constants.VIEWS_LEAD
+    needed = constants.VIEWS_GAIN + constants.ARRAYS_LUCK * np.log(arrays)
+    clearly = gain >= needed and judge.lead(mixed, linear) >= constants.VIEWS_LEAD
     return shares if clearly else {name: float(name == LINEAR) for name in parts}
 
 
@@ -59,6 +67,21 @@ def calibrated(
             lowered = {name: float(factor * own) for name, own in used.items()}
             return Mixture(lowered, shifts), gain * eta + levels[:, None]
     return Mixture(used, np.zeros(len(eta))), eta
+
+
+def level_among(judge: Judge, base: Tensor, members: Tensor) -> np.ndarray:
+    """How far the intercept of the model without X would move for these subjects alone, by a Newton step.
+
+    An array's own model has learnt that. It is taken off, so that merely having the array predicts nothing.
+    """
+    weights = judge.weights * torch.stack([members, torch.ones_like(members)])
+    if judge.classifies:
+        fitted = base.sigmoid() if len(base) == 1 else base.softmax(0)
+        bend = fitted * (1 - fitted) if len(base) == 1 else fitted
+    else:
+        fitted, bend = base, torch.ones_like(base)
+    steps = (judge.targets[-len(base) :] - fitted) @ weights.T / (bend @ weights.T)
+    return fetch(steps[:, 0] - steps[:, 1])[0]
 
 
 def array_weights(judge: Judge, base: Tensor, etas: Tensor) -> np.ndarray:

@@ -35,6 +35,7 @@ from tensorreg.models.ensemble.blend import (
     Mixture,
     array_weights,
     calibrated,
+    level_among,
     view_shares,
 )
 from tensorreg.models.ensemble.limits import learn_limits, within
@@ -140,7 +141,7 @@ class BaseEnsemble(TensorEstimator):
     def _dense(self, numbers: type, classes: type, **options: Any) -> Any:
         return (classes if is_classifier(self) else numbers)(**self._shared() | options)
 
-    def _fit_array(self, array: str, X: Any, columns: dict[str, Any]) -> FittedArray:
+    def _fit_array(self, array: str, X: Any, columns: dict[str, Any], among: int = 1) -> FittedArray:
         names, asked = self._names()
         auto = self._dense(AutoTensorRegressor, AutoTensorClassifier, cv=self.cv)
         inputs = auto._read_inputs(X, *columns.values())
@@ -163,7 +164,7 @@ class BaseEnsemble(TensorEstimator):
         if not (parts := parts | found.parts):
             raise ValueError(f"None of the views could be fitted: {'; '.join(found.skipped.values())}.")
         judge = Judge.of(training, list(parts.values()))
-        shares = view_shares(judge, parts)
+        shares = view_shares(judge, parts, among)
         mixture, eta = calibrated(judge, parts, shares)
         self.limits_[array] = limits
         for name, part in parts.items():
@@ -194,7 +195,8 @@ class BaseEnsemble(TensorEstimator):
             null = base._fit(training).held_out[0]
         base.covariate_names_, base.covariate_levels_ = names, levels or None
         base.ranges_, self.readers_[BASE] = None, base
-        fits, etas = dict[str, FittedArray](), []
+        judge = Judge.of(training, [Part(base, null, torch.ones_like(null[0]))])
+        fits, etas, shifts = dict[str, FittedArray](), {}, {}
         for name, array in arrays.items():
             rows = present_rows(array)
             own: dict[str, Any] = {
@@ -206,23 +208,23 @@ class BaseEnsemble(TensorEstimator):
                     f"The array {name!r} has {len(rows)} subject(s), too few or not of every class."
                 )
             with stage(name):
-                fits[name] = self._fit_array(
-                    name, array if len(rows) == count else take_samples(array, rows), own
-                )
-            etas.append(_spread(fits[name], rows, count, training, null))
-        judge, stacked = Judge.of(training, [Part(base, null, torch.ones_like(null[0]))]), torch.stack(etas)
+                present = array if len(rows) == count else take_samples(array, rows)
+                fits[name] = self._fit_array(name, present, own, len(arrays))
+            eta, has = _spread(fits[name], rows, count, training)
+            shifts[name] = level_among(judge, null, send(np.isin(training.rows, rows), null.device))
+            etas[name] = torch.where(has, eta - send_like(shifts[name], null)[:, None], null)
 
         def combined(kept: list[str]) -> tuple[Mixture, Tensor, dict[str, float]]:
-            chosen = stacked[send([list(arrays).index(name) for name in kept], null.device)]
-            weights = dict(zip(kept, array_weights(judge, null, chosen).tolist()))
+            chosen = [etas[name] for name in kept]
+            weights = dict(zip(kept, array_weights(judge, null, torch.stack(chosen)).tolist()))
             parts = {name: Part(self, eta, null[0]) for name, eta in zip([*kept, BASE], [*chosen, null])}
             outer, eta = calibrated(judge, parts, weights | {BASE: 1 - sum(weights.values())}, len(kept))
-            multipliers, levels = {BASE: outer.multipliers.get(BASE, 0.0)}, outer.levels
+            multipliers, terms = {BASE: sum(outer.multipliers.values())}, {}
             for name in kept:
                 inner, weight = fits[name].mixture, outer.multipliers[name]
                 multipliers |= {key: weight * own for key, own in inner.multipliers.items()}
-                levels = levels + weight * inner.levels
-            return Mixture(multipliers, levels), eta, weights
+                terms[name] = weight, weight * (inner.levels - shifts[name])
+            return Mixture(multipliers, outer.levels, terms), eta, weights
 
         self.mixture_, eta, weights = combined(list(arrays))
         self.blend_: dict[str, float] = {
@@ -286,17 +288,15 @@ class BaseEnsemble(TensorEstimator):
         blank = as_samples(np.zeros((len(bare(leading_array(arrays))), 1)), base.module_.intercept.device)
         table = read_new_covariates(covariates, blank, base)
         null = base._linear_predictor(blank, table)
-        eta = null * sum(multipliers.values()) + send_like(self.mixture_.levels, null)
-        for name, array in arrays.items():
-            keys, rows = [key for key in multipliers if key.split("/")[0] == name], present_rows(array)
-            if keys and len(rows):
+        eta = null * multipliers[BASE] + send_like(self.mixture_.levels, null)
+        for name, (weight, levels) in self.mixture_.arrays.items():
+            if name in arrays and len(rows := present_rows(array := arrays[name])):
                 index = send(rows, eta.device)
-                seen = self._seen(
-                    name, array if len(rows) == len(eta) else take_samples(array, rows), table[index]
-                )
-                eta[index] += sum(
-                    multipliers[key] * (self._part_eta(key, *seen) - null[index]) for key in keys
-                )
+                own = array if len(rows) == len(eta) else take_samples(array, rows)
+                seen = self._seen(name, own, table[index])
+                keys = [key for key in multipliers if key.split("/")[0] == name]
+                eta[index] += sum(multipliers[key] * self._part_eta(key, *seen) for key in keys)
+                eta[index] += send_like(levels, null) - weight * null[index]
         return eta
 
     def _score(self, metric: Any, X: Any, y: Any, covariates: Any, sample_weight: Any) -> float:
@@ -306,14 +306,14 @@ class BaseEnsemble(TensorEstimator):
         return score_predictions(metric, given["y"], predicted, given["sample_weight"])
 
 
-def _spread(fit: FittedArray, rows: np.ndarray, count: int, whole: Training, null: Tensor) -> Tensor:
-    """An array's held-out η for each sample of `whole`, and `null` where there is none."""
+def _spread(fit: FittedArray, rows: np.ndarray, count: int, whole: Training) -> tuple[Tensor, Tensor]:
+    """An array's held-out η for each sample of `whole`, and whether there is one."""
     own, places = fit.training, np.full(count, -1)
     distinct = np.full(own.given.samples.n, -1)
     distinct[own.rows] = np.where(to_numpy(fit.held_out.counts) > 0, np.arange(len(own.rows)), -1)
     places[rows] = distinct[originals(own.given)]
-    index = send(places[whole.rows], null.device)
-    return torch.where(index >= 0, fit.held_out.held_out[:, index], null)
+    index = send(places[whole.rows], fit.held_out.held_out.device)
+    return fit.held_out.held_out[:, index], index >= 0
 
 
 @documented()

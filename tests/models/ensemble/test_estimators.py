@@ -51,15 +51,17 @@ def test_where_the_linear_model_is_enough_the_result_is_that_model():
     assert_allclose(model.predict(new), AutoTensorRegressor().fit(X, y).predict(new), atol=1e-9)
 
 
-@pytest.mark.parametrize(("size", "alone"), [(0.002, True), (2.0, False)])
-def test_a_steady_but_tiny_lead_earns_a_view_no_share(size, alone):
+@pytest.mark.parametrize(
+    ("size", "arrays", "alone"), [(0.002, 1, True), (0.3, 1, False), (0.3, 3, True), (2.0, 3, False)]
+)
+def test_a_steady_but_tiny_lead_earns_a_view_no_share(size, arrays, alone):
     members = torch.eye(2, dtype=torch.float64).repeat(1, 20)
     judge, ones = Judge(members, members.sum(0), True, True), members.sum(0)
     parts = {
         "linear": Part(None, 0 * members[:1], ones),
         "power": Part(None, size * members.diff(dim=0), ones),
     }
-    assert (view_shares(judge, parts)["linear"] == 1) == alone
+    assert (view_shares(judge, parts, arrays)["linear"] == 1) == alone
 
 
 def test_a_blend_is_never_surer_than_its_parts():
@@ -103,6 +105,21 @@ def test_several_arrays_add_up_and_are_matched_by_id(rng, tmp_path):
     assert 0.3 < r2_score(truth[100:], lacking[100:]) < 0.6
     with pytest.raises(ValueError, match="Give each of them ids"):
         model.fit({"a": np.ones((5, 2)), "b": np.ones((4, 2))}, np.arange(5))
+
+
+@pytest.mark.parametrize("classes", [0, 2, 3])
+def test_merely_having_an_array_predicts_nothing(rng, classes):
+    X, has = (
+        {"genes": rng.standard_normal((400, 2)), "gut": rng.standard_normal((400, 2))},
+        np.arange(400) < 200,
+    )
+    y = X["gut"][:, 0] + 0.7 * has + rng.standard_normal(400)
+    y = np.digitize(y, np.quantile(y, np.arange(1, classes) / classes)) if classes else y
+    X["gut"][~has] = np.nan
+    model = (TensorEnsembleClassifier if classes else TensorEnsembleRegressor)("linear").fit(X, y)
+    eta = (model.decision_function if classes else model.predict)(X)
+    eta = eta[:, 2] - eta[:, 0] if classes == 3 else eta
+    assert abs(eta[has].mean() - eta[~has].mean()) < 0.25 * eta[has].std() and eta[has].std() > 0.5
 
 
 def test_the_runner_takes_several_sources(rng, tmp_path):
@@ -151,10 +168,10 @@ def test_streamed_samples_a_gpu_and_tensors_give_the_same_fit(rng):
         assert_allclose(model.set_params(device="cuda").fit(X, y).decision_function(X), expected, atol=1e-6)
 
 
-def test_the_voxels_of_a_small_scan_get_no_covariance_unasked():
-    X, y = signal(20, (12, 7, 7))
-    assert "too few for a covariance of 49" in TensorEnsembleRegressor().fit(X, y[:, 0]).skipped_["bands"]
-    assert TensorEnsembleRegressor(["covariance"]).fit(X, y[:, 0]).blend_ == {"covariance": 1}
+def test_the_voxels_of_a_small_scan_get_no_covariance_unasked(rng):
+    X, y = rng.standard_normal((20, 12, 7, 7)), rng.standard_normal(20)
+    assert "too few for a covariance of 49" in TensorEnsembleRegressor().fit(X, y).skipped_["bands"]
+    assert TensorEnsembleRegressor(["covariance"]).fit(X, y).blend_ == {"covariance": 1}
 
 
 def test_a_view_that_does_not_fit_is_skipped_aloud(rng):
