@@ -59,7 +59,7 @@ def test_a_steady_but_tiny_lead_earns_a_view_no_share(size, arrays, alone):
     judge, ones = Judge(members, members.sum(0), True, True), members.sum(0)
     parts = {
         "linear": Part(None, 0 * members[:1], ones),
-        "power": Part(None, size * members.diff(dim=0), ones),
+        "power": Part(None, size * members.diff(dim=0) * torch.linspace(0.8, 1.2, 40), ones),
     }
     assert (view_shares(judge, parts, arrays)["linear"] == 1) == alone
 
