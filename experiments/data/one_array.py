@@ -17,6 +17,7 @@ from experiments.data.rows import (
     id_candidates,
     id_column,
     named_ids,
+    only_count,
     read_ids,
 )
 from experiments.data.subjects import Subjects, join, open_subject_table
@@ -140,15 +141,18 @@ def _with_numeric_ids(array: LabelledArray, options: Options) -> LabelledArray:
         return array
     with warnings.catch_warnings(action="ignore"):  # it is opened again
         table = open_subject_table(options)[0]
-    for column in id_candidates(table, options, False) if table is not None and len(array.values) > 2 else ():
-        # Under another name, only a first column is likely to be more than a coincidence.
-        at = next((at for at, name in enumerate(names) if name_key(name) == name_key(column.name)), 0)
-        ids, known = as_labels(array.values[:, at]), column.text()
-        if all(map(str.isdigit, ids)) and not (
-            repeated(ids) or repeated(known) or is_index_name(column.name)
-        ):
-            share = (find_rows(ids, known) >= 0).mean()
-            if share > (0.5 if name_key(names[at]) == name_key(column.name) else 0.9):
+    if table is None or len(array.values) < 3:
+        return array
+    whole = np.flatnonzero(((array.values % 1 == 0) & (array.values >= 0)).all(0))
+    distinct = whole[np.diff(np.sort(array.values[:, whole], 0), axis=0).all(0)].tolist()
+    for column in id_candidates(table, options, False):
+        known = column.text()
+        for at in () if repeated(known) or is_index_name(column.name) else distinct:
+            ids, is_namesake = as_labels(array.values[:, at]), name_key(names[at]) == name_key(column.name)
+            # A variable of ranks has the values of any counter, so there the name or the place must agree.
+            if at and not is_namesake and only_count(np.sort(array.values[:, at]).astype(int).astype(str)):
+                continue
+            if (find_rows(ids, known) >= 0).mean() > (0.5 if is_namesake else 0.9):
                 warnings.warn(
                     f"Column {str(names[at])!r} of {options.x} holds the ids of column {column.name!r} of "
                     f"{column.source}. It was used to match the rows, and is no part of X.",

@@ -31,7 +31,7 @@ LEAST_RELEVANCE = 0.05  # that of an entry which shows no association, where the
 FOCUSED_PENALTIES = (0.1, 10**-0.5, 1.0, 10**0.5, 10.0)  # times the one that was best without relevance
 
 # Log odds
-SHRINKAGE = 0.1  # of the scores' covariance within classes, towards a multiple of the identity
+SHRINKAGE = 0.1  # of the scores' covariance within classes, towards the identity, which keeps it invertible
 DOUBT = 0.5  # the samples that are supposed to be wrong, which keeps the gain finite where classes separate
 LUCK = 2.0  # the gain in log likelihood that tuning finds in noise
 

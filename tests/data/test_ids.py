@@ -63,6 +63,7 @@ def test_shuffling_a_table_never_changes_a_result_without_a_message(
         (["IXI012-HH-1211-T1", "IXI002-Guys-0828-T1", "IXI013-HH-2-T1"], ["2", "13", "12"], [2, 0, 1]),
         (["OAS7_MR_d129", "OAS8_MR_d7", "OAS9_MR_d8"], ["OAS9", "OAS8", "OAS7"], [2, 1, 0]),
         (["OAS7_MR_d1", "OAS7_MR_d2", "OAS9_MR_d8"], ["OAS9", "OAS8", "OAS7"], [-1, -1, -1]),
+        (["987", "1013", "12040"], ["12,040", "987", "1,013"], [1, 2, 0]),
         (["ctl1", "ctl2"], ["pat2", "pat1"], [-1, -1]),
         (["a-1", "a.1", "a2"], ["a_1", "a_2"], [-1, -1, -1]),
     ],
@@ -80,6 +81,14 @@ def test_a_first_column_of_whole_numbers_is_settled_by_the_table(tmp_path, count
     assert data.X.shape == (6, 2) and data.y.tolist() == data.X[:, 0].tolist() and "holds the ids" in said
     with pytest.raises(ValueError, match="could be labels or data"):
         load(tmp_path, X, X[["a"]])
+
+
+def test_ids_that_are_numbers_are_found_in_any_column_but_ranks_are_not(tmp_path):
+    X = pd.DataFrame({"a": [0.5, 0.1, 0.7, 0.2], "rank": [3, 1, 4, 2], "eid": [1013, 1002, 1040, 1027]})
+    table = pd.DataFrame({"number": [4, 3, 2, 1], "PTID": X["eid"], "score": X["a"]})[::-1]
+    data, said = load(tmp_path, X, table, target="score")
+    assert data.X.tolist() == X[["a", "rank"]].values.tolist() and data.y.tolist() == X["a"].tolist()
+    assert "'eid'" in said
 
 
 def test_order_is_never_silent_beside_a_spare_column_of_distinct_numbers(tmp_path):

@@ -40,6 +40,8 @@ def match_ids(wanted: Ids, among: Ids) -> np.ndarray:
 
 
 def _words(label: str) -> Words:
+    if re.fullmatch(r"[1-9]\d{0,2}([,.\s]\d{3})+", label):  # a spreadsheet's marks between thousands
+        return (re.sub(r"\D", "", label),)
     return tuple(word.lstrip("0") or "0" for word in re.findall(r"\d+|[^\W\d_]+", label.casefold()))
 
 
