@@ -1,19 +1,22 @@
 """Covariates that are categories, such as site: a 0/1 column for each level but the first."""
 
 import warnings
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from tensorreg.estimator.labels import is_pandas
-from tensorreg.estimator.names import as_labels, listing, locate, natural_key
+from tensorreg.estimator.names import as_labels, as_text, listing, locate, natural_key
+
+if TYPE_CHECKING:
+    import pandas as pd
 
 Shares = dict[str, float]  # of the training samples at each level; the first is the reference
 Levels = dict[str, Shares]  # by covariate
 
 
 def code_levels(covariates: Any, fitted: Levels | None = None) -> tuple[Any, Levels]:
-    """A pandas table as numbers, and the levels of its text and categorical columns, unless a fit has them.
+    """A pandas table as numbers, and the levels of its columns of text, unless a fit has them.
 
     Anything else is returned as it is.
     """
@@ -22,12 +25,16 @@ def code_levels(covariates: Any, fitted: Levels | None = None) -> tuple[Any, Lev
     import pandas as pd  # slow to import, unless the caller has
 
     table, levels, columns = pd.DataFrame(covariates), dict(fitted or {}), {}
-    numeric = list(map(pd.api.types.is_numeric_dtype, table.dtypes))
-    if all(numeric) and not levels.keys() & set(map(str, table.columns)):
-        return covariates.astype(np.float64), levels
-    for (label, column), is_number in zip(table.items(), numeric):
-        if (name := str(label)) not in levels and is_number:
-            columns[name] = column.to_numpy(np.float64, na_value=np.nan)
+    numbers = [
+        None if str(label) in levels else _as_numbers(column, fitted is not None)
+        for label, column in table.items()
+    ]
+    if all(own is not None for own in numbers):
+        return covariates, levels
+    for (label, column), values in zip(table.items(), numbers):
+        name = str(label)
+        if values is not None:
+            columns[name] = values
             continue
         for position in np.flatnonzero(column.isna())[:1]:
             raise ValueError(f"The covariate {name!r} is missing at position {position}.")
@@ -38,6 +45,35 @@ def code_levels(covariates: Any, fitted: Levels | None = None) -> tuple[Any, Lev
             raise ValueError(f"The covariate {name!r} holds categories, and the fit had none of that name.")
         columns |= dummies(name, text, levels[name])
     return pd.DataFrame(columns, table.index), levels
+
+
+def _as_numbers(column: "pd.Series", fitted_so: bool) -> np.ndarray | None:
+    """Whatever reads as numbers is a quantity, as in every release, but for categories that are text."""
+    is_categorical = column.dtype == "category"
+    if is_categorical and not fitted_so and column.cat.categories.dtype.kind not in "biuf":
+        return None
+    try:
+        values = column.astype(object).where(column.notna(), np.nan).to_numpy(np.float64)
+    except (TypeError, ValueError):
+        return None
+    if is_categorical and not fitted_so:
+        message = f"The covariate {column.name!r} is categorical, but its numbers are fitted as a quantity."
+        warnings.warn(f"{message} For levels, use .cat.rename_categories(str).", stacklevel=2)
+    return values
+
+
+def declare_categories(covariates: Any) -> Any:
+    """A pandas table in which text and categories count as levels even if they read as numbers."""
+    if not is_pandas(covariates):
+        return covariates
+    table = (covariates.to_frame() if covariates.ndim == 1 else covariates).infer_objects()
+    texts = [name for name, kind in table.dtypes.items() if kind.kind not in "biuf"]
+    if not texts:
+        return covariates.astype(np.float64)
+    table = table.copy()
+    for name in texts:
+        table[name] = table[name].astype(object).map(as_text, "ignore").astype("category")
+    return table
 
 
 def level_shares(name: str, text: np.ndarray) -> Shares:

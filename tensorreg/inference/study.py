@@ -20,7 +20,7 @@ from tensorreg.estimator.checks.ranges import (
 )
 from tensorreg.estimator.inputs import read_columns, read_target
 from tensorreg.estimator.labels import bare, is_labelled, read_axes, take_samples
-from tensorreg.estimator.levels import Levels
+from tensorreg.estimator.levels import Levels, declare_categories
 from tensorreg.estimator.matching import match_samples, samples_first
 from tensorreg.estimator.outputs import to_numpy
 from tensorreg.inference.any_estimator import Columns, HeldOutModel, fit_clone
@@ -55,6 +55,7 @@ class Study:
         if not (predicts and (special == "survival" or is_classifier(estimator) or is_regressor(estimator))):
             raise TypeError(f"This needs a regressor or a classifier; got {type(estimator).__name__}.")
         X = aligned_arrays(X, y) if isinstance(X, Mapping) else samples_first(X, y)
+        columns["covariates"] = declare_categories(columns["covariates"])
         given = match_samples(leading_array(X), y=y, **columns)
         ids = sample_ids(leading_array(X), *given.values())
         if isinstance(estimator, TensorEstimator) and not is_labelled(X) and not isinstance(X, Mapping):
@@ -85,10 +86,8 @@ class Study:
 
     def survey(self, samples: Samples, of_x: bool = True, of_y: bool = True) -> Survey:
         """One pass over an array of X, with warnings of samples that are wildly out of range."""
-        entries, naming = (
-            entries_to_watch(samples.n, samples.sample_size),
-            Naming(self.ids, samples.sample_shape),
-        )
+        entries = entries_to_watch(samples.n, samples.sample_size)
+        naming = Naming(self.ids, samples.sample_shape)
         seen, used = survey(samples, entries), self.target.weights > 0
         if of_x and (ranges := learn_ranges(seen, entries, self.covariates, used)):
             check_samples(ranges, seen, self.covariates, naming, used)

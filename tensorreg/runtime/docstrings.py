@@ -20,7 +20,7 @@ y : array of shape (n_samples,)
     The outcome of each sample.
 covariates : array or DataFrame of shape (n_samples, n_covariates), optional
     Variables to adjust for, such as age. They are never penalised, and a model that was fitted with
-    them needs them to predict. A DataFrame's text and categorical columns are dummy-coded, and a level
+    them needs them to predict. A DataFrame's columns of words are dummy-coded, and a level
     that the fit never saw is scored as the average one.
 sample_weight : array of shape (n_samples,), optional
     A weight counts as that many copies of the sample, and 0 leaves it out.

@@ -129,3 +129,17 @@ def test_positions_along_a_mode():
         assert_array_equal(mode_positions(labels), [0, 2, 31])
     for labels in (None, np.array(["early", "late"]), np.array([1, 1]), np.array(["1", "nan"])):
         assert mode_positions(labels) is None
+
+
+@pytest.mark.filterwarnings("ignore:The covariate 'site' is categorical")
+@pytest.mark.parametrize("kind", [object, str, "category", "Int64"])
+def test_a_covariate_that_reads_as_numbers_is_a_quantity_in_a_fit(rng, kind):
+    X, site = rng.standard_normal((30, 3)), np.arange(30) % 3
+    table, y = pd.DataFrame({"site": site}).astype(kind), X[:, 0] + site
+    model = tensorreg.TensorRidge().fit(X, y, table)
+    np.testing.assert_allclose(
+        model.predict(X, table), tensorreg.TensorRidge().fit(X, y, site).predict(X, site)
+    )
+    evaluated = tensorreg.evaluate(tensorreg.TensorRidge(), X, y, table, cv=0).model
+    assert len(evaluated.covariate_coef_) == (2 if kind in (str, "category") else 1)
+    assert evaluated.score(X, y, table) > 0.99
