@@ -11,7 +11,7 @@ import numpy as np
 from experiments.data.options import Options
 from experiments.data.rows import id_parts
 from experiments.data.subjects import Subjects
-from tensorreg.estimator.levels import Levels, Shares, dummies, level_shares
+from tensorreg.estimator.checks.levels import Levels, Shares, dummies, level_shares
 from tensorreg.estimator.names import (
     is_index_name,
     listing,

@@ -14,7 +14,8 @@ import numpy as np
 
 from scripts.benchmarks import gaps, suite
 from scripts.benchmarks.harness import Bench, part
-from tensorreg.estimator import constants, imputer_fit
+from tensorreg import constants
+from tensorreg.estimator import imputer_fit
 from tensorreg.models.auto import estimators
 
 Switch = Callable[[], AbstractContextManager[Any]]  # turns a rule off

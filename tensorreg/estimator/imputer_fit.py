@@ -9,7 +9,7 @@ from scipy.linalg import toeplitz
 from sklearn.linear_model import RidgeCV
 from torch import Tensor
 
-from tensorreg.estimator import constants
+from tensorreg import constants
 from tensorreg.estimator.imputer import Imputer, from_mirror, turn
 from tensorreg.estimator.outputs import to_numpy
 from tensorreg.samples import Samples

@@ -14,6 +14,7 @@ from torch import Tensor
 from tensorreg.algebra import normal_form
 from tensorreg.estimator.arguments import check_flags, check_integer, check_number, check_option
 from tensorreg.estimator.base import TensorEstimator
+from tensorreg.estimator.checks.levels import Levels
 from tensorreg.estimator.checks.ranges import Ranges, sample_ids
 from tensorreg.estimator.checks.scoring import check_scored_with
 from tensorreg.estimator.gaps import Gaps
@@ -29,7 +30,6 @@ from tensorreg.estimator.inputs import (
     read_new_covariates,
 )
 from tensorreg.estimator.labels import align_modes, bare
-from tensorreg.estimator.levels import Levels
 from tensorreg.estimator.matching import match_samples
 from tensorreg.estimator.outputs import like_input, to_numpy
 from tensorreg.nn.linear import ArrayLinear

@@ -17,8 +17,8 @@ from sklearn.utils.metadata_routing import get_routing_for_object
 from sklearn.utils.validation import has_fit_parameter
 
 from tensorreg.estimator.base import TensorEstimator, covariate_count, final_step
+from tensorreg.estimator.checks.levels import Levels, code_levels
 from tensorreg.estimator.labels import bare
-from tensorreg.estimator.levels import Levels, code_levels
 from tensorreg.estimator.matching import match_columns, read_column_names
 from tensorreg.estimator.outputs import to_numpy
 

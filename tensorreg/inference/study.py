@@ -10,6 +10,7 @@ from sklearn.base import BaseEstimator, is_classifier, is_regressor
 from sklearn.dummy import DummyClassifier, DummyRegressor
 
 from tensorreg.estimator.base import TensorEstimator
+from tensorreg.estimator.checks.levels import Levels, declare_categories
 from tensorreg.estimator.checks.ranges import (
     Naming,
     check_samples,
@@ -20,7 +21,6 @@ from tensorreg.estimator.checks.ranges import (
 )
 from tensorreg.estimator.inputs import read_columns, read_target
 from tensorreg.estimator.labels import bare, is_labelled, read_axes, take_samples
-from tensorreg.estimator.levels import Levels, declare_categories
 from tensorreg.estimator.matching import match_samples, samples_first
 from tensorreg.estimator.outputs import to_numpy
 from tensorreg.inference.any_estimator import Columns, HeldOutModel, fit_clone

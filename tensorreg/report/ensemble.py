@@ -6,8 +6,8 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from tensorreg.estimator.checks.levels import code_levels
 from tensorreg.estimator.labels import take_samples
-from tensorreg.estimator.levels import code_levels
 from tensorreg.inference.activation import Seen
 from tensorreg.models.ensemble.arrays import present_rows
 from tensorreg.models.ensemble.blend import LINEAR, STRONGEST

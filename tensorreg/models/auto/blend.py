@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from tensorreg.estimator import constants
+from tensorreg import constants
 from tensorreg.models.auto.parts import linear_terms
 from tensorreg.models.ridge.base import Part, Training
 from tensorreg.models.ridge.calibration import class_levels, fit_gain

@@ -7,7 +7,7 @@ import torch
 from scipy.stats import qmc
 from torch import Tensor
 
-from tensorreg.estimator import constants
+from tensorreg import constants
 from tensorreg.models.auto.blend import Judge, mix
 from tensorreg.models.ridge.base import Part
 from tensorreg.runtime.memory import batches

@@ -16,11 +16,11 @@ from torch import Tensor
 
 from tensorreg.estimator.arguments import check_option, check_seed
 from tensorreg.estimator.base import TensorEstimator
+from tensorreg.estimator.checks.levels import code_levels
 from tensorreg.estimator.checks.ranges import without_wild_values
 from tensorreg.estimator.inputs import read_new_covariates, read_target
 from tensorreg.estimator.intervals import IntervalMixin
 from tensorreg.estimator.labels import bare, take_samples
-from tensorreg.estimator.levels import code_levels
 from tensorreg.estimator.matching import match_samples, read_column_names
 from tensorreg.estimator.names import listing
 from tensorreg.estimator.outputs import like_input, to_numpy

@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from tensorreg.estimator import constants
+from tensorreg import constants
 from tensorreg.estimator.arguments import check_seed
 from tensorreg.estimator.supervised import SupervisedRegressor
 from tensorreg.models.ridge.base import DenseClassifier, DenseModel, Part, Training

@@ -8,8 +8,8 @@ from math import log
 import torch
 from torch import Tensor
 
+from tensorreg import constants
 from tensorreg.algebra import solve_batched
-from tensorreg.estimator import constants
 from tensorreg.runtime.transfer import on_host, send_like
 
 _LEAST_SPREAD = 0.02  # of the log odds, so that scores without evidence still rank the samples

@@ -11,9 +11,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from tensorreg import constants
 from tensorreg.algebra import unfold
 from tensorreg.block.setup import FixedEffects
-from tensorreg.estimator import constants
 from tensorreg.estimator.inputs import Inputs
 from tensorreg.estimator.outputs import to_numpy
 from tensorreg.models.ridge.bands.bases import LONGEST_DENSE, Basis, band_counts

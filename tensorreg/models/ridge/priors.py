@@ -9,7 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from tensorreg.estimator import constants
+from tensorreg import constants
 from tensorreg.estimator.inputs import Inputs
 from tensorreg.estimator.labels import find_labels, is_labelled, mode_positions, only_counts, read_axes
 from tensorreg.models.ridge.bands.bases import Basis

@@ -12,7 +12,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from tensorreg.estimator import constants
+from tensorreg import constants
 from tensorreg.estimator.outputs import to_numpy
 from tensorreg.models.ridge.bands.kernels import Prior
 from tensorreg.models.ridge.design import Design

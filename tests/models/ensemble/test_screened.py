@@ -4,8 +4,7 @@ from numpy.testing import assert_allclose
 from sklearn.base import clone
 
 import tensorreg
-from tensorreg import AutoTensorRegressor, TensorEnsembleClassifier, TensorEnsembleRegressor
-from tensorreg.estimator import constants
+from tensorreg import AutoTensorRegressor, TensorEnsembleClassifier, TensorEnsembleRegressor, constants
 from tensorreg.models.ensemble.screened import ScreenedRidge
 from tensorreg.samples import StreamedSamples
 from tests.kernels.simulated import simulated_gpu

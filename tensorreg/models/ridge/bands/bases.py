@@ -16,7 +16,7 @@ import torch
 from scipy.linalg import eigh_tridiagonal
 from torch import Tensor
 
-from tensorreg.estimator import constants
+from tensorreg import constants
 from tensorreg.runtime.transfer import send, send_like
 
 # The longest modes with a dense basis: of cosines, where an FFT gives the same; and of any other kind.

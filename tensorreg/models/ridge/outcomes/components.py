@@ -11,7 +11,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from tensorreg.estimator import constants
+from tensorreg import constants
 from tensorreg.estimator.labels import is_labelled, read_axes
 from tensorreg.estimator.outputs import to_numpy
 from tensorreg.models.ridge.search import RidgeFit, Search
