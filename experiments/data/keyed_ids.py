@@ -65,12 +65,12 @@ def ids_by_values(
     if options.by_order or count < 3 or files[0] is files[1]:
         return labels, table
     ours = _spare(files[0], count, options) if labels is None else {"the samples": labels}
+    keyed = {} if table.find("row.names") else _spare(files[1], len(table), options)
+    if not ours or (labels is not None and not keyed):
+        return labels, table
     columns = {
         f"column {own.name!r} of {own.source}": own.text() for own in id_candidates(table, options, False)
     }
-    keyed = {} if table.find("row.names") else _spare(files[1], len(table), options)
-    if labels is not None and not keyed:
-        return labels, table
     theirs = {name: ids for name, ids in columns.items() if not only_count(ids)} | keyed
     shares = {
         (left, right): (find_rows(own, ids) >= 0).sum() / min(len(own), len(ids))

@@ -19,7 +19,7 @@ from tensorreg.samples.mapped import gathered, mapped
 # that streamed and resident X give one model.
 _DRAWN_ENTRIES, _DRAWN_IF_COMPLETE, _FEWEST, _MOST = 2**22, 2**18, 8, 1000
 _LONGEST_MODE = 1000  # a longer one has no covariance of its own; only the patterns link its entries
-_LEAST_LEFT = 1e-3  # the share of the variance that they must leave, which keeps float32 stable
+_LEAST_LEFT = 1e-3  # the share of the variance that patterns must leave, which keeps float32 stable
 _VALIDATED = 40  # samples at most
 
 

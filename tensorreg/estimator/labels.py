@@ -1,7 +1,6 @@
 """Names of axes and labels along them, as xarray, pandas and our readers carry them."""
 
 import re
-import sys
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from pkgutil import resolve_name
@@ -9,6 +8,7 @@ from typing import Any, Protocol, Self, runtime_checkable
 
 import numpy as np
 
+from tensorreg.estimator.checks.libraries import is_from, is_pandas, is_xarray
 from tensorreg.estimator.names import as_labels, listing, locate, locate_axes, name_key, repeated
 from tensorreg.samples import Samples
 
@@ -32,23 +32,9 @@ class Labelled(Protocol):
     def in_space(self, description: dict[str, Any]) -> Self: ...
 
 
-def _is(value: Any, library: str, *classes: str) -> bool:
-    """`isinstance`, without importing a library of which nobody can hold an object yet."""
-    module = sys.modules.get(library)
-    return module is not None and isinstance(value, tuple(getattr(module, name) for name in classes))
-
-
-def is_xarray(value: Any) -> bool:
-    return _is(value, "xarray", "DataArray")
-
-
-def is_pandas(value: Any) -> bool:
-    return _is(value, "pandas", "DataFrame", "Series")
-
-
 def as_labelled(value: Any) -> Any:
     """`mne.Epochs` as a `LabelledArray`, by the reader of their files; anything else as it is."""
-    is_epochs = _is(value, "mne.epochs", "BaseEpochs")
+    is_epochs = is_from(value, "mne.epochs", "BaseEpochs")
     return resolve_name("tensorreg.io.arrays.eeg:from_epochs")(value) if is_epochs else value
 
 

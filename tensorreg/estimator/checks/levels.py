@@ -1,11 +1,11 @@
 """Covariates that are categories, such as site: a 0/1 column for each level but the first."""
 
-import sys
 import warnings
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from tensorreg.estimator.checks.libraries import is_pandas
 from tensorreg.estimator.names import as_labels, as_text, listing, locate, natural_key
 
 if TYPE_CHECKING:
@@ -15,18 +15,12 @@ Shares = dict[str, float]  # of the training samples at each level; the first is
 Levels = dict[str, Shares]  # by covariate
 
 
-def _is_pandas(value: Any) -> bool:
-    """As in `labels`, which would bring torch to the readers that import this file."""
-    pandas = sys.modules.get("pandas")
-    return pandas is not None and isinstance(value, pandas.DataFrame | pandas.Series)
-
-
 def code_levels(covariates: Any, fitted: Levels | None = None) -> tuple[Any, Levels]:
     """A pandas table as numbers, and the levels of its columns of text, unless a fit has them.
 
     Anything else is returned as it is.
     """
-    if not _is_pandas(covariates):
+    if not is_pandas(covariates):
         return covariates, fitted or {}
     import pandas as pd  # slow to import, unless the caller has
 
@@ -70,7 +64,7 @@ def _as_numbers(column: "pd.Series", fitted_so: bool) -> np.ndarray | None:
 
 def declare_categories(covariates: Any) -> Any:
     """A pandas table in which text and categories count as levels even if they read as numbers."""
-    if not _is_pandas(covariates):
+    if not is_pandas(covariates):
         return covariates
     table = (covariates.to_frame() if covariates.ndim == 1 else covariates).infer_objects()
     texts = [name for name, kind in table.dtypes.items() if kind.kind not in "biuf"]
