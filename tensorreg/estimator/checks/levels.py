@@ -5,8 +5,8 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from tensorreg.estimator.checks.libraries import is_pandas
 from tensorreg.estimator.names import as_labels, as_text, listing, locate, natural_key
+from tensorreg.runtime.libraries import is_pandas
 
 if TYPE_CHECKING:
     import pandas as pd
