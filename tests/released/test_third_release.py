@@ -1,0 +1,87 @@
+"""What the third release computed and stored must still be computed, and still open."""
+
+import json
+import pickle
+import shutil
+from functools import cache
+from pathlib import Path
+
+import numpy as np
+import pytest
+from sklearn.base import clone
+
+import tensorreg
+from tests.released import scenarios
+
+STORED = Path(__file__).parent / "v3"
+# Solvers that stop at a tolerance end a little apart on processors that round differently.
+TOLERANCE = 2e-3
+
+pytestmark = pytest.mark.filterwarnings("ignore")
+
+
+@cache
+def frozen():
+    return json.loads((STORED / "answers.json").read_text())
+
+
+def stems(pattern):
+    return sorted(path.stem for path in STORED.glob(pattern))
+
+
+def assert_same_answers(found, expected, tolerance):
+    for key, values in expected.items():
+        values = np.asarray(values)
+        if values.dtype.kind == "f":
+            scale = np.nanmax(np.abs(values), initial=0)
+            np.testing.assert_allclose(found[key], values, rtol=0, atol=tolerance * scale, err_msg=key)
+        else:
+            assert found[key] == values.tolist(), key
+
+
+def without_warnings(answers):
+    return {key: values for key, values in answers.items() if key != "warnings"}
+
+
+@pytest.mark.parametrize("scenario", scenarios.SCENARIOS)
+def test_results_and_warnings_are_those_of_the_release(scenario):
+    assert_same_answers(scenarios.recorded(scenario), frozen()[scenario], TOLERANCE)
+
+
+@pytest.mark.parametrize("name", stems("models/*.safetensors"))
+def test_a_stored_or_pickled_model_answers_as_it_did(name, tmp_path):
+    stored = tensorreg.load(STORED / "models" / f"{name}.safetensors")
+    pickled = pickle.loads((STORED / "models" / f"{name}.pickle").read_bytes())
+    tensorreg.save(pickled, tmp_path / "again")
+    for model in (stored, pickled, tensorreg.load(tmp_path / "again")):
+        found = scenarios.as_json(scenarios.answers_of_model(model, name, "full"))
+        assert_same_answers(found, without_warnings(frozen()[f"fit {name} full"]), 1e-7)
+        assert repr(clone(model)) == repr(scenarios.PAIRS[name]())
+
+
+@pytest.mark.parametrize("name", stems("evaluations/*.pickle"))
+def test_a_pickled_evaluation_answers_as_it_did(name):
+    result = pickle.loads((STORED / "evaluations" / f"{name}.pickle").read_bytes())
+    for each in (result, pickle.loads(pickle.dumps(result))):
+        found = scenarios.as_json(scenarios.answers_of_evaluation(each))
+        assert_same_answers(found, without_warnings(frozen()[f"evaluate {name} full"]), 1e-7)
+    assert "The covariates (age, site=b, site=c) were not penalised." in result.methods
+    assert result.to_dict()["scores"] == result.scores
+
+
+@pytest.mark.parametrize("name", ["ridge-survival", "arrays-two"])
+def test_a_pickled_evaluation_writes_its_report(name, tmp_path):
+    result = pickle.loads((STORED / "evaluations" / f"{name}.pickle").read_bytes())
+    result.report(tmp_path / "report.html")
+    assert result.answer["verdict"] in (tmp_path / "report.html").read_text()
+
+
+@pytest.mark.parametrize("name", scenarios.INTERRUPTED)
+def test_an_interrupted_fit_resumes(name, tmp_path):
+    compute = scenarios.INTERRUPTED[name]
+    whole, writes = scenarios.checkpointed(compute, tmp_path / "fresh")
+    path = shutil.copy(STORED / "checkpoints" / f"{name}.safetensors", tmp_path)
+    resumed, remaining = scenarios.checkpointed(compute, path)
+    assert remaining < writes
+    assert whole.any()
+    np.testing.assert_allclose(resumed, whole, atol=TOLERANCE * np.abs(whole).max())
