@@ -14,8 +14,8 @@ from torch import Tensor
 
 from tensorreg.algebra import match_components, normal_form
 from tensorreg.estimator.arguments import check_integer, check_option
-from tensorreg.estimator.labels import find_mode
-from tensorreg.estimator.outputs import to_numpy
+from tensorreg.labels.labels import find_mode
+from tensorreg.labels.outputs import to_numpy
 from tensorreg.models.parafac.base import Decomposition, share_explained
 from tensorreg.models.parafac.inputs import read_factors, read_plan, read_tensor, scan_tensor
 from tensorreg.models.parafac.labelled import Axes, axes_of, match_parts

@@ -15,7 +15,7 @@ from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted
 
 from tensorreg.estimator.arguments import check_number, check_option
-from tensorreg.estimator.labels import (
+from tensorreg.labels.labels import (
     Labels,
     Names,
     align_modes,
@@ -28,7 +28,7 @@ from tensorreg.estimator.labels import (
     read_axes,
     read_mode_labels,
 )
-from tensorreg.estimator.outputs import to_numpy
+from tensorreg.labels.outputs import to_numpy
 from tensorreg.samples import Samples
 from tensorreg.samples.mapped import gathered
 

@@ -7,10 +7,10 @@ from typing import Any
 
 import numpy as np
 
-from tensorreg.estimator.names import as_labels, listing, locate_axes, repeated
 from tensorreg.io.files import check_memory
 from tensorreg.io.labelled import LabelledArray
 from tensorreg.io.tables.labels import locate_labels
+from tensorreg.labels.names import as_labels, listing, locate_axes, repeated
 
 
 def align(array: LabelledArray, fitted: Mapping[str, Any], allow_missing: bool) -> LabelledArray:

@@ -5,7 +5,7 @@ from collections.abc import Iterable, Sequence
 
 import numpy as np
 
-from tensorreg.estimator.names import id_key, repeated
+from tensorreg.labels.names import id_key, repeated
 
 _KEYS = (
     "sub|ses|sample|task|tracksys|acq|nuc|voi|ce|trc|stain|rec|dir|run|mod|echo|flip|inv|mt|part|split"

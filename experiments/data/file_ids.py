@@ -8,9 +8,9 @@ from pathlib import Path
 import numpy as np
 
 from experiments.data.bids import scan_parts, subject_rows
-from tensorreg.estimator.checks.ids import match_ids
-from tensorreg.estimator.names import clean, id_key, listing, repeated
 from tensorreg.io.images.samples import short_names
+from tensorreg.labels.names import clean, id_key, listing, repeated
+from tensorreg.study.ids import match_ids
 
 Span = tuple[int, int]
 

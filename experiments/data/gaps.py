@@ -6,8 +6,8 @@ from math import prod
 
 import numpy as np
 
-from tensorreg.estimator.names import listing
 from tensorreg.io.labelled import LabelledArray
+from tensorreg.labels.names import listing
 from tensorreg.runtime.memory import budget
 
 _SHOWN = 5

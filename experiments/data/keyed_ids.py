@@ -9,9 +9,9 @@ import pandas as pd
 
 from experiments.data.options import Options
 from experiments.data.rows import BY_ORDER, find_rows, id_candidates, only_count
-from tensorreg.estimator.names import as_labels, is_id_name, listing, name_key, repeated
 from tensorreg.io.contents import Contents, Item
 from tensorreg.io.tables.columns import Column, Table, as_cells
+from tensorreg.labels.names import as_labels, is_id_name, listing, name_key, repeated
 
 
 def _vectors(contents: Contents, count: int) -> dict[str, Item]:

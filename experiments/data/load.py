@@ -22,11 +22,11 @@ from experiments.data.subjects import Subjects
 from experiments.data.variables import Coding, Variables
 from tensorreg import datasets
 from tensorreg.datasets.dataset import Dataset, numbered
-from tensorreg.estimator.names import is_subject_name, listing, locate_axes, name_key, repeated
 from tensorreg.io.codes import note_codes
 from tensorreg.io.files import check_memory, format_shape
 from tensorreg.io.labelled import LabelledArray
 from tensorreg.io.tables.columns import Table
+from tensorreg.labels.names import is_subject_name, listing, locate_axes, name_key, repeated
 
 _SOURCES = {"file": from_file, "images": from_images, "table": from_table}
 

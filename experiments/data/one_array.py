@@ -22,7 +22,6 @@ from experiments.data.rows import (
 )
 from experiments.data.subjects import Subjects, join, open_subject_table
 from experiments.data.variables import Coding
-from tensorreg.estimator.names import as_labels, is_id_name, is_index_name, name_key, repeated
 from tensorreg.io.arrays.headers import UnclearColumnError
 from tensorreg.io.arrays.read import FRAME_FILES, TABLE_FILES, choose_samples, fold, open_contents, open_table
 from tensorreg.io.arrays.scans import NIFTI, Scan, open_volumes
@@ -34,6 +33,7 @@ from tensorreg.io.labelled import LabelledArray
 from tensorreg.io.space import ImageSpace
 from tensorreg.io.tables.columns import Column, Table
 from tensorreg.io.tables.read import read_line
+from tensorreg.labels.names import as_labels, is_id_name, is_index_name, name_key, repeated
 from tensorreg.runtime.memory import budget
 
 # The samples, what is known of them, and what a later reading must repeat.

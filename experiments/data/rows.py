@@ -10,8 +10,10 @@ import pandas as pd
 
 from experiments.data.bids import are_one_subjects_scans, entities, subject_rows
 from experiments.data.options import Options
-from tensorreg.estimator.checks.ids import match_ids, say_respelled
-from tensorreg.estimator.names import (
+from tensorreg.io.files import format_shape
+from tensorreg.io.tables.columns import Column, Table, as_cells
+from tensorreg.io.tables.labels import locate_labels
+from tensorreg.labels.names import (
     id_key,
     is_id_name,
     is_index_name,
@@ -21,9 +23,7 @@ from tensorreg.estimator.names import (
     name_key,
     repeated,
 )
-from tensorreg.io.files import format_shape
-from tensorreg.io.tables.columns import Column, Table, as_cells
-from tensorreg.io.tables.labels import locate_labels
+from tensorreg.study.ids import match_ids, say_respelled
 
 BY_ORDER = "If the rows are in the order of the samples, set data.by_order=true."
 _FRACTION = re.compile(r"-?\d*[.,]\d*[1-9]\d*(e[-+]?\d+)?", re.I)

@@ -9,7 +9,7 @@ import numpy as np
 
 from experiments.data.variables import Coding
 from tensorreg.datasets.dataset import Dataset
-from tensorreg.estimator.checks.ids import match_ids
+from tensorreg.study.ids import match_ids
 
 _PER_SAMPLE = ("y", "covariates", "categories", "groups", "sample_weight", "offset", "event")
 

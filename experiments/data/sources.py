@@ -13,12 +13,12 @@ from experiments.data.options import Options, chosen_by
 from experiments.data.rows import find_rows, id_candidates, id_column, id_parts, named_ids, read_ids
 from experiments.data.subjects import Subjects, join, open_subject_table
 from experiments.data.variables import Coding
-from tensorreg.estimator.names import is_id_name, repeated
 from tensorreg.io.arrays.long import pivot
 from tensorreg.io.arrays.read import open_table
 from tensorreg.io.images.read import find_files, ids_by_pattern
 from tensorreg.io.tables.columns import Column, Table
 from tensorreg.io.tables.read import LongColumns
+from tensorreg.labels.names import is_id_name, repeated
 
 
 def from_images(options: Options, coding: Coding) -> Source:

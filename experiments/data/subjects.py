@@ -18,12 +18,12 @@ from experiments.data.rows import (
     note_spelling,
     read_ids,
 )
-from tensorreg.estimator.names import is_id_name, is_index_name, listing
 from tensorreg.io.arrays.read import KNOWN_FILES, TABLE_FILES, open_contents, open_table
 from tensorreg.io.contents import Contents, Item, Kind
 from tensorreg.io.files import format_shape, suffix_of
 from tensorreg.io.labelled import LabelledArray
 from tensorreg.io.tables.columns import Column, Table, no_column
+from tensorreg.labels.names import is_id_name, is_index_name, listing
 
 _VALUES: tuple[Kind, ...] = ("array", "text", "table")
 

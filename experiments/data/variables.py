@@ -11,8 +11,8 @@ import numpy as np
 from experiments.data.options import Options
 from experiments.data.rows import id_parts
 from experiments.data.subjects import Subjects
-from tensorreg.estimator.checks.levels import Levels, Shares, dummies, level_shares
-from tensorreg.estimator.names import (
+from tensorreg.io.tables.columns import Column
+from tensorreg.labels.names import (
     is_index_name,
     listing,
     name_key,
@@ -20,7 +20,7 @@ from tensorreg.estimator.names import (
     repeated,
     respellings,
 )
-from tensorreg.io.tables.columns import Column
+from tensorreg.study.levels import Levels, Shares, dummies, level_shares
 
 Coding = Mapping[str, Any]
 

@@ -19,9 +19,9 @@ from experiments.tasks.session import MODEL_FILE, Session
 from tensorreg.datasets.dataset import numbered
 from tensorreg.diagnostics import compare_ranks, core_consistency, sample_influence
 from tensorreg.estimator.base import choices, final_step
-from tensorreg.estimator.labels import bare
 from tensorreg.evaluation.scores import Contender, score_lines
 from tensorreg.io import write_csv
+from tensorreg.labels.labels import bare
 from tensorreg.targets.scores import r2
 
 if TYPE_CHECKING:

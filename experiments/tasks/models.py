@@ -11,8 +11,8 @@ from sklearn.base import is_classifier
 
 from experiments.data import Dataset
 from tensorreg.estimator.inputs import read_target
-from tensorreg.estimator.names import as_labels, listing
 from tensorreg.io import read_array
+from tensorreg.labels.names import as_labels, listing
 from tensorreg.models.survival.outcome import as_records
 
 _GRIDS = ("ranks", "l1s", "l2s")

@@ -21,9 +21,9 @@ from experiments.tasks.session import MODEL_FILE, Session, open_session
 from experiments.tasks.supervised import StoredSteps, evaluate, finish
 from tensorreg.estimator.base import final_step
 from tensorreg.estimator.inputs import read_target
-from tensorreg.estimator.labels import label_text
 from tensorreg.inference.any_estimator import HeldOutModel
 from tensorreg.io import read_metadata, write_csv
+from tensorreg.labels.labels import label_text
 from tensorreg.report.reading import Reading
 from tensorreg.targets.choose import predicted_columns
 

@@ -11,7 +11,7 @@ from torch import Tensor
 
 from tensorreg.block.problem import Solution
 from tensorreg.estimator.inputs import Inputs
-from tensorreg.estimator.outputs import to_numpy
+from tensorreg.labels.outputs import to_numpy
 from tensorreg.runtime.transfer import fetch, send_like
 from tensorreg.samples import Samples
 

@@ -9,12 +9,12 @@ from pathlib import Path
 import numpy as np
 
 from tensorreg.datasets.dataset import Dataset, numbered
-from tensorreg.estimator.names import as_labels
 from tensorreg.io.arrays.read import choose_samples, open_contents
 from tensorreg.io.contents import Contents
 from tensorreg.io.files import FilePath
 from tensorreg.io.tables.columns import Table
 from tensorreg.io.tables.text import TextFormat
+from tensorreg.labels.names import as_labels
 
 
 def _open(path: FilePath | None, name: str, repository: str) -> Contents:

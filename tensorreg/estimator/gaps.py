@@ -10,7 +10,7 @@ from torch import Tensor
 
 from tensorreg.estimator.imputer import Imputer
 from tensorreg.estimator.imputer_fit import fit_imputer
-from tensorreg.estimator.outputs import to_numpy
+from tensorreg.labels.outputs import to_numpy
 from tensorreg.samples import Samples
 from tensorreg.samples.mapped import mapped, settled
 

@@ -6,7 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from tensorreg.estimator.outputs import to_numpy
+from tensorreg.labels.outputs import to_numpy
 from tensorreg.runtime.memory import batches
 from tensorreg.runtime.transfer import fetch, send, send_like
 from tensorreg.samples import Samples

@@ -11,7 +11,7 @@ from torch import Tensor
 
 from tensorreg import constants
 from tensorreg.estimator.imputer import Imputer, from_mirror, turn
-from tensorreg.estimator.outputs import to_numpy
+from tensorreg.labels.outputs import to_numpy
 from tensorreg.samples import Samples
 from tensorreg.samples.mapped import gathered, mapped
 

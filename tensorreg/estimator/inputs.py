@@ -12,7 +12,6 @@ from sklearn.utils.multiclass import check_classification_targets
 from torch import Tensor
 
 from tensorreg.estimator.checks.form import check_symmetries, learn_symmetries
-from tensorreg.estimator.checks.levels import Levels, code_levels
 from tensorreg.estimator.checks.ranges import (
     Naming,
     Ranges,
@@ -24,9 +23,8 @@ from tensorreg.estimator.checks.ranges import (
 )
 from tensorreg.estimator.gaps import Gaps, close_gaps, learn_gaps, nonfinite_error
 from tensorreg.estimator.imputer import Imputer
-from tensorreg.estimator.labels import bare, read_mode_labels, read_space
-from tensorreg.estimator.matching import match_columns, match_samples, read_column_names, samples_first
-from tensorreg.estimator.outputs import to_numpy
+from tensorreg.labels.labels import bare, read_mode_labels, read_space
+from tensorreg.labels.outputs import to_numpy
 from tensorreg.samples import Samples, as_samples, resolve_device, to_tensor
 from tensorreg.samples.precision import (
     conditioned,
@@ -34,6 +32,8 @@ from tensorreg.samples.precision import (
     needs_double,
 )
 from tensorreg.samples.survey import Survey, survey
+from tensorreg.study.levels import Levels, code_levels
+from tensorreg.study.matching import match_columns, match_samples, read_column_names, samples_first
 
 _MOST_CLASSES = 1000
 

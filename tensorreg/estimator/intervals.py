@@ -10,7 +10,7 @@ from sklearn.utils.validation import check_is_fitted
 from torch import Tensor
 
 from tensorreg.estimator.arguments import check_number
-from tensorreg.estimator.outputs import to_numpy
+from tensorreg.labels.outputs import to_numpy
 
 
 class IntervalMixin:

@@ -14,7 +14,6 @@ from torch import Tensor
 from tensorreg.algebra import normal_form
 from tensorreg.estimator.arguments import check_flags, check_integer, check_number, check_option
 from tensorreg.estimator.base import TensorEstimator
-from tensorreg.estimator.checks.levels import Levels
 from tensorreg.estimator.checks.ranges import Ranges, sample_ids
 from tensorreg.estimator.checks.scoring import check_scored_with
 from tensorreg.estimator.gaps import Gaps
@@ -29,13 +28,14 @@ from tensorreg.estimator.inputs import (
     read_inputs,
     read_new_covariates,
 )
-from tensorreg.estimator.labels import align_modes, bare
-from tensorreg.estimator.matching import match_samples
-from tensorreg.estimator.outputs import like_input, to_numpy
+from tensorreg.labels.labels import align_modes, bare
+from tensorreg.labels.outputs import like_input, to_numpy
 from tensorreg.nn.linear import ArrayLinear
 from tensorreg.runtime import checkpoint
 from tensorreg.runtime.transfer import fetch
 from tensorreg.samples import Samples, as_samples
+from tensorreg.study.levels import Levels
+from tensorreg.study.matching import match_samples
 
 
 class SupervisedModel(TensorEstimator):

@@ -4,10 +4,10 @@ import warnings
 
 import numpy as np
 
-from tensorreg.estimator.outputs import to_numpy
 from tensorreg.evaluation.steps import Result, Steps
 from tensorreg.inference.permutation import permutation_test
 from tensorreg.inference.study import Study
+from tensorreg.labels.outputs import to_numpy
 from tensorreg.models.ridge.estimators import TensorRidge, TensorRidgeClassifier
 from tensorreg.runtime.memory import batches, budget
 from tensorreg.samples import Samples

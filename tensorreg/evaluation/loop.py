@@ -12,7 +12,6 @@ from sklearn.utils.validation import check_is_fitted
 
 from tensorreg.estimator.arguments import check_integer, check_option, check_seed
 from tensorreg.estimator.base import TensorEstimator, final_step
-from tensorreg.estimator.labels import bare
 from tensorreg.evaluation import rivals
 from tensorreg.evaluation.flat import flat_obstacle
 from tensorreg.evaluation.folds import Fold, Plan, outer_plan
@@ -27,6 +26,7 @@ from tensorreg.inference.covariates import with_average_levels
 from tensorreg.inference.permutation import check_permutations
 from tensorreg.inference.permuting.exchange import EXCHANGES
 from tensorreg.inference.study import Study
+from tensorreg.labels.labels import bare
 from tensorreg.models.ensemble.arrays import present_rows
 from tensorreg.runtime.docstrings import documented
 from tensorreg.samples import Samples, as_samples

@@ -6,13 +6,13 @@ from dataclasses import replace
 import numpy as np
 
 from tensorreg.estimator.base import TensorEstimator, choices
-from tensorreg.estimator.labels import take_samples
 from tensorreg.evaluation.flat import flat_features
 from tensorreg.evaluation.folds import Fold
 from tensorreg.evaluation.steps import Result
 from tensorreg.inference.covariates import smooth_terms, whiten, with_average_levels
 from tensorreg.inference.permuting.held_out import centred
 from tensorreg.inference.study import Study
+from tensorreg.labels.labels import take_samples
 from tensorreg.samples import Samples
 from tensorreg.targets.base import Columns, Target
 

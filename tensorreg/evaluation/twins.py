@@ -7,8 +7,8 @@ import numpy as np
 from scipy.sparse import coo_array
 from scipy.sparse.csgraph import connected_components
 
-from tensorreg.estimator.names import listing
 from tensorreg.inference.study import Study
+from tensorreg.labels.names import listing
 from tensorreg.models.ridge.copies import first_copies
 from tensorreg.runtime.memory import batches
 from tensorreg.samples import Samples

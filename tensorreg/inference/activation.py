@@ -9,9 +9,9 @@ import torch
 from torch import Tensor
 
 from tensorreg.estimator.inputs import read_weights
-from tensorreg.estimator.outputs import to_numpy
 from tensorreg.estimator.supervised import SupervisedModel
 from tensorreg.inference.covariates import whiten
+from tensorreg.labels.outputs import to_numpy
 from tensorreg.runtime.docstrings import documented
 from tensorreg.samples import Samples
 

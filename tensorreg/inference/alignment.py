@@ -8,7 +8,7 @@ from torch import Tensor
 
 from tensorreg.algebra import match_components, normal_form
 from tensorreg.algebra.orthogonal import orthogonal_factors
-from tensorreg.estimator.outputs import to_numpy
+from tensorreg.labels.outputs import to_numpy
 
 
 class Reference:

@@ -17,10 +17,10 @@ from sklearn.utils.metadata_routing import get_routing_for_object
 from sklearn.utils.validation import has_fit_parameter
 
 from tensorreg.estimator.base import TensorEstimator, covariate_count, final_step
-from tensorreg.estimator.checks.levels import Levels, code_levels
-from tensorreg.estimator.labels import bare
-from tensorreg.estimator.matching import match_columns, read_column_names
-from tensorreg.estimator.outputs import to_numpy
+from tensorreg.labels.labels import bare
+from tensorreg.labels.outputs import to_numpy
+from tensorreg.study.levels import Levels, code_levels
+from tensorreg.study.matching import match_columns, read_column_names
 
 Columns = dict[str, Any]  # those of covariates, offset, groups and sample_weight that were given
 

@@ -12,13 +12,13 @@ from sklearn.dummy import DummyClassifier, DummyRegressor
 from torch import Tensor
 
 from tensorreg.estimator.arguments import check_option, check_seed
-from tensorreg.estimator.labels import bare, read_mode_labels, read_space
-from tensorreg.estimator.outputs import to_numpy
 from tensorreg.inference.covariates import smooth_terms, whiten
 from tensorreg.inference.permutation import check_permutations
 from tensorreg.inference.permuting.exchange import EXCHANGES, OBSERVED, Exchange
 from tensorreg.inference.permuting.regions import Regions
 from tensorreg.inference.study import Study
+from tensorreg.labels.labels import bare, read_mode_labels, read_space
+from tensorreg.labels.outputs import to_numpy
 from tensorreg.runtime.docstrings import documented
 from tensorreg.runtime.memory import batches, budget
 from tensorreg.runtime.progress import track

@@ -11,7 +11,6 @@ from sklearn.exceptions import ConvergenceWarning
 
 from tensorreg.estimator.arguments import check_integer, check_seed
 from tensorreg.estimator.inputs import Inputs, read_covariates
-from tensorreg.estimator.matching import match_samples
 from tensorreg.models.glm.base import LabelGLM
 from tensorreg.models.glm.estimators import TensorGLM, TensorLogisticRegression
 from tensorreg.models.glm.wald.infer import warn_if_irregular
@@ -20,6 +19,7 @@ from tensorreg.models.glm.wald.likelihood import Likelihood, check_maximum_likel
 from tensorreg.models.glm.wald.tangents import dimension
 from tensorreg.runtime.docstrings import documented
 from tensorreg.samples import as_samples
+from tensorreg.study.matching import match_samples
 
 _SHARED_ARGUMENTS = ("fit_intercept", "standardize", "n_init", "tol", "max_iter", "device", "random_state")
 _SLACK = 1e-2  # by which a fit at the default tolerance may fall short in the statistic

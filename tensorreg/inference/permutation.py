@@ -12,12 +12,12 @@ import torch
 from sklearn.metrics import get_scorer
 
 from tensorreg.estimator.arguments import check_integer, check_option, check_seed
-from tensorreg.estimator.labels import bare
 from tensorreg.inference.permuting.exchange import EXCHANGES, OBSERVED, Exchange
 from tensorreg.inference.permuting.folds import Folds, plan_folds
 from tensorreg.inference.permuting.held_out import HeldOutScore
 from tensorreg.inference.permuting.metrics import metrics_of
 from tensorreg.inference.study import Study
+from tensorreg.labels.labels import bare
 from tensorreg.models.ensemble.arrays import leading_array
 from tensorreg.runtime import checkpoint
 from tensorreg.runtime.docstrings import documented

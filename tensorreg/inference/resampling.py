@@ -9,11 +9,11 @@ import torch
 from sklearn.exceptions import ConvergenceWarning
 
 from tensorreg.estimator.arguments import check_integer, check_number, check_seed
-from tensorreg.estimator.outputs import to_numpy
 from tensorreg.estimator.supervised import SupervisedModel
 from tensorreg.inference.alignment import Reference
 from tensorreg.inference.refits import Refitter
 from tensorreg.inference.resamples import Resamples
+from tensorreg.labels.outputs import to_numpy
 from tensorreg.models.parafac.base import Decomposition
 from tensorreg.models.parafac.resampled import Resampled
 from tensorreg.runtime import checkpoint

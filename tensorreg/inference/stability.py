@@ -14,12 +14,12 @@ from torch import Tensor
 from tensorreg.algebra import cp_to_dense
 from tensorreg.estimator.arguments import check_number, check_seed
 from tensorreg.estimator.importances import mode_spreads
-from tensorreg.estimator.labels import bare
-from tensorreg.estimator.outputs import to_numpy
 from tensorreg.estimator.supervised import SupervisedModel
 from tensorreg.inference.false_selections import PAIRS, selection_bound
 from tensorreg.inference.refits import Refitter
 from tensorreg.inference.resamples import Resamples
+from tensorreg.labels.labels import bare
+from tensorreg.labels.outputs import to_numpy
 from tensorreg.runtime import checkpoint
 from tensorreg.runtime.docstrings import documented
 from tensorreg.runtime.progress import track

@@ -10,7 +10,6 @@ from sklearn.base import BaseEstimator, is_classifier, is_regressor
 from sklearn.dummy import DummyClassifier, DummyRegressor
 
 from tensorreg.estimator.base import TensorEstimator
-from tensorreg.estimator.checks.levels import Levels, declare_categories
 from tensorreg.estimator.checks.ranges import (
     Naming,
     check_samples,
@@ -20,14 +19,15 @@ from tensorreg.estimator.checks.ranges import (
     sample_ids,
 )
 from tensorreg.estimator.inputs import read_columns, read_target
-from tensorreg.estimator.labels import bare, is_labelled, read_axes, take_samples
-from tensorreg.estimator.matching import match_samples, samples_first
-from tensorreg.estimator.outputs import to_numpy
 from tensorreg.inference.any_estimator import Columns, HeldOutModel, fit_clone
 from tensorreg.inference.covariates import with_average_levels
+from tensorreg.labels.labels import bare, is_labelled, read_axes, take_samples
+from tensorreg.labels.outputs import to_numpy
 from tensorreg.models.ensemble.arrays import aligned_arrays, leading_array
 from tensorreg.samples import Samples, as_samples, resolve_device
 from tensorreg.samples.survey import Survey, survey
+from tensorreg.study.levels import Levels, declare_categories
+from tensorreg.study.matching import match_samples, samples_first
 from tensorreg.targets.base import Target
 from tensorreg.targets.choose import outcome_kind, target_for
 

@@ -9,9 +9,9 @@ from typing import Any, Literal
 import numpy as np
 import pandas as pd
 
-from tensorreg.estimator.names import as_labels, listing
 from tensorreg.io.files import ChoiceError, check_memory, format_shape
 from tensorreg.io.labelled import LabelledArray, best_labelled, conform, label_both_sides
+from tensorreg.labels.names import as_labels, listing
 
 Kind = Literal["array", "text", "table", "other"]
 

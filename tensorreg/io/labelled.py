@@ -7,10 +7,10 @@ from typing import Any, Self
 
 import numpy as np
 
-from tensorreg.estimator.names import as_labels, listing, locate, locate_axes, name_key, repeated
 from tensorreg.io.files import check_memory, format_shape
 from tensorreg.io.orientation import Turn, describe_grid, find_turn
 from tensorreg.io.space import OWN_MASK, ImageSpace, compare_time_steps
+from tensorreg.labels.names import as_labels, listing, locate, locate_axes, name_key, repeated
 
 
 @dataclass(frozen=True, eq=False)

@@ -11,8 +11,8 @@ from typing import Any, Self
 
 import numpy as np
 
-from tensorreg.estimator.names import as_labels
 from tensorreg.io.orientation import Turn
+from tensorreg.labels.names import as_labels
 
 Labels = Sequence[np.ndarray | None]
 

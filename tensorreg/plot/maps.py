@@ -8,8 +8,8 @@ import numpy as np
 from matplotlib.figure import Figure
 from sklearn.base import BaseEstimator
 
-from tensorreg.estimator.outputs import to_numpy
 from tensorreg.estimator.supervised import SupervisedModel
+from tensorreg.labels.outputs import to_numpy
 from tensorreg.plot.modes import has_class_axis, read_modes
 from tensorreg.plot.style import (
     WIDTH,

@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike
 from scipy import stats
 from sklearn import metrics
 
-from tensorreg.estimator.outputs import to_numpy
+from tensorreg.labels.outputs import to_numpy
 from tensorreg.plot.predictions import dots
 from tensorreg.plot.style import BLUE, GREY, PALETTE, annotate, legend, new_figure, shown
 

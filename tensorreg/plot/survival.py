@@ -8,7 +8,7 @@ from matplotlib.figure import Figure
 from numpy.typing import ArrayLike
 from scipy import stats
 
-from tensorreg.estimator.outputs import to_numpy
+from tensorreg.labels.outputs import to_numpy
 from tensorreg.plot.performance import calibration_points
 from tensorreg.plot.style import PALETTE, annotate, legend, new_figure
 

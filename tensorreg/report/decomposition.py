@@ -11,7 +11,7 @@ import pandas as pd
 from tensorreg import plot
 from tensorreg.datasets.dataset import Dataset
 from tensorreg.estimator.base import final_step
-from tensorreg.estimator.names import is_subject_name
+from tensorreg.labels.names import is_subject_name
 from tensorreg.plot.modes import read_modes
 from tensorreg.report.common import (
     answer_section,

@@ -6,14 +6,14 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from tensorreg.estimator.checks.levels import code_levels
-from tensorreg.estimator.labels import take_samples
 from tensorreg.inference.activation import Seen
+from tensorreg.labels.labels import take_samples
 from tensorreg.models.ensemble.arrays import present_rows
 from tensorreg.models.ensemble.blend import LINEAR, STRONGEST
 from tensorreg.report.linear import LinearReport
 from tensorreg.report.page import Block, Heading, Section, Table, Text
 from tensorreg.report.reading import Reading
+from tensorreg.study.levels import code_levels
 from tensorreg.targets.scores import SCORES
 
 if TYPE_CHECKING:

@@ -11,9 +11,9 @@ import torch
 
 from tensorreg import plot
 from tensorreg.estimator.importances import mode_spreads, variance_shares
-from tensorreg.estimator.outputs import to_numpy
 from tensorreg.inference.activation import Seen
 from tensorreg.io.space import ImageSpace
+from tensorreg.labels.outputs import to_numpy
 from tensorreg.plot.modes import Mode, component_classes, read_modes
 from tensorreg.plot.weights import draw_modes
 from tensorreg.report.common import LEADING_ENTRIES, leading_entries

@@ -7,7 +7,7 @@ import numpy as np
 
 import tensorreg
 from tensorreg.estimator.base import TensorEstimator, choices, final_step
-from tensorreg.estimator.labels import bare, read_mode_labels
+from tensorreg.labels.labels import bare, read_mode_labels
 from tensorreg.report.reading import Reading, is_summarised
 from tensorreg.report.words import joined
 from tensorreg.targets.scores import SCORES

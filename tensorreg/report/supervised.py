@@ -6,9 +6,9 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from tensorreg.estimator.base import TensorEstimator, final_step
-from tensorreg.estimator.labels import bare, read_mode_labels
 from tensorreg.estimator.supervised import SupervisedModel
 from tensorreg.inference.activation import Seen
+from tensorreg.labels.labels import bare, read_mode_labels
 from tensorreg.report.common import answer_section, methods_section, mode_facts, run_section, warnings_section
 from tensorreg.report.ensemble import ensemble_sections
 from tensorreg.report.linear import LinearReport

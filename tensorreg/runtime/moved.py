@@ -10,7 +10,11 @@ from typing import Any
 
 # The old package, the new one, and the modules that moved; old>new where one was renamed.
 _MOVES = (
-    ("estimators", "estimator", "arguments inputs labels supervised"),
+    ("estimators", "estimator", "arguments inputs supervised"),
+    ("estimators", "labels", "labels"),
+    ("estimator", "labels", "labels names outputs"),
+    ("estimator", "study", "matching"),
+    ("estimator.checks", "study", "ids levels"),
     ("estimators", "selection", "folds"),
     ("estimators", "block", "block_setup>setup block_starts>start_options"),
     ("solvers", "block", "anderson block_descent>descent block_problem>problem draft power starts"),
@@ -29,7 +33,7 @@ _MOVES = (
     ("solvers.parafac", "models.parafac.solver", "penalty plan rows sampling starts"),
     ("io", "io.arrays", "hdf5 matlab python_formats r_formats matrices scans long_tables>long"),
     ("io", "io.tables", "columns delimited layout numerals text workbooks"),
-    ("io", "estimator", "names"),
+    ("io", "labels", "names"),
     ("inference.permuting", "inference", "any_estimator"),
     ("io", "io.stored", "storage>models stored_values>values"),
 )

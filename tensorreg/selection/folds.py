@@ -12,7 +12,7 @@ from torch import Tensor
 
 from tensorreg.estimator.arguments import check_integer
 from tensorreg.estimator.inputs import Inputs, read_groups
-from tensorreg.estimator.outputs import to_numpy
+from tensorreg.labels.outputs import to_numpy
 from tensorreg.runtime import checkpoint
 
 Split = tuple[np.ndarray, np.ndarray]

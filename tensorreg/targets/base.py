@@ -12,7 +12,7 @@ from typing import Any, ClassVar, Literal, Self
 
 import numpy as np
 
-from tensorreg.estimator.outputs import to_numpy
+from tensorreg.labels.outputs import to_numpy
 
 Columns = dict[str, np.ndarray]  # of `predictions.csv`
 # What may trade places: residuals, those of logarithms, or whole outcomes by the covariates' odds.

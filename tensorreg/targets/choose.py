@@ -8,12 +8,12 @@ from sklearn.base import is_classifier
 from tensorreg.estimator.base import final_step
 from tensorreg.estimator.checks.grades import read_grades
 from tensorreg.estimator.inputs import Inputs, encode_labels, match_classes, read_covariates
-from tensorreg.estimator.labels import is_pandas
-from tensorreg.estimator.matching import match_columns
-from tensorreg.estimator.names import as_text, listing
-from tensorreg.estimator.outputs import to_numpy
+from tensorreg.labels.labels import is_pandas
+from tensorreg.labels.names import as_text, listing
+from tensorreg.labels.outputs import to_numpy
 from tensorreg.models.ridge.outcomes.components import is_several, outcome_labels, read_outcomes
 from tensorreg.models.survival.outcome import is_survival, read_survival
+from tensorreg.study.matching import match_columns
 from tensorreg.targets.base import Columns, Target
 from tensorreg.targets.classes import Classes
 from tensorreg.targets.counts import POWERS, Counts

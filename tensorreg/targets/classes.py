@@ -9,8 +9,8 @@ import torch
 from scipy.special import expit, log_softmax, softmax
 
 from tensorreg.estimator.inputs import apply_class_weight
-from tensorreg.estimator.names import listing
-from tensorreg.estimator.outputs import to_numpy
+from tensorreg.labels.names import listing
+from tensorreg.labels.outputs import to_numpy
 from tensorreg.objectives.families import make_family
 from tensorreg.targets.base import Columns, Target, Trade
 from tensorreg.targets.regression import fit_glm, fit_glm_ridge, fit_ridge

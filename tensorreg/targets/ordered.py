@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from tensorreg.estimator.checks.grades import grade_codes
-from tensorreg.estimator.outputs import to_numpy
+from tensorreg.labels.outputs import to_numpy
 from tensorreg.objectives.ordinal import normal_scores
 from tensorreg.targets.base import Columns, Trade
 from tensorreg.targets.classes import Classes

@@ -6,7 +6,7 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from tensorreg.estimator.outputs import to_numpy
+from tensorreg.labels.outputs import to_numpy
 from tensorreg.objectives.cox import RiskSets, concordant_pairs
 from tensorreg.targets.base import Columns, Records
 from tensorreg.targets.regression import fit_ridge

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from tensorreg.algebra import solve_batched
 from tensorreg.estimator.arguments import check_integer
-from tensorreg.estimator.labels import Labels
+from tensorreg.labels.labels import Labels
 from tensorreg.runtime.transfer import fetch, send_like
 from tensorreg.samples import Samples
 from tensorreg.samples.mapped import Change

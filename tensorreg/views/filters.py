@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from tensorreg.estimator.arguments import check_integer, check_seed
-from tensorreg.estimator.labels import Labels
+from tensorreg.labels.labels import Labels
 from tensorreg.runtime.memory import batches
 from tensorreg.runtime.transfer import fetch, send_like
 from tensorreg.samples import Samples

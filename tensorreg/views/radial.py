@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from tensorreg.estimator.arguments import check_flags, check_integer
-from tensorreg.estimator.labels import Labels
+from tensorreg.labels.labels import Labels
 from tensorreg.runtime.memory import budget
 from tensorreg.runtime.transfer import fetch, send_like
 from tensorreg.samples import Samples

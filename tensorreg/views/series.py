@@ -8,8 +8,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from tensorreg.estimator.labels import Labels, label_text, mode_positions
-from tensorreg.estimator.names import listing, name_key
+from tensorreg.labels.labels import Labels, label_text, mode_positions
+from tensorreg.labels.names import listing, name_key
 from tensorreg.runtime.transfer import fetch
 from tensorreg.samples import Samples
 from tensorreg.views.base import NotApplicableError, some_samples

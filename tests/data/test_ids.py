@@ -8,9 +8,9 @@ from hypothesis import strategies as st
 
 import tensorreg
 from experiments.data import load_data
-from tensorreg.estimator.checks.ids import match_ids
-from tensorreg.estimator.names import locate
 from tensorreg.io import LabelledArray
+from tensorreg.labels.names import locate
+from tensorreg.study.ids import match_ids
 
 SPELLINGS = ["{}", "sub-{:04d}", "sub-{}", "X{}", "A_{}", "A.{}", "{}_T1.long", "P{}b", "other{}x9"]
 

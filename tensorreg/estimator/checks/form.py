@@ -5,7 +5,7 @@ from itertools import combinations
 
 import numpy as np
 
-from tensorreg.estimator.outputs import to_numpy
+from tensorreg.labels.outputs import to_numpy
 from tensorreg.samples import Samples
 from tensorreg.samples.mapped import gathered
 

@@ -4,8 +4,8 @@ from typing import Any
 
 import numpy as np
 
-from tensorreg.estimator.names import listing
-from tensorreg.estimator.outputs import to_numpy
+from tensorreg.labels.names import listing
+from tensorreg.labels.outputs import to_numpy
 
 
 def read_grades(y: Any) -> np.ndarray:

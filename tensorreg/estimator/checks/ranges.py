@@ -11,8 +11,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from tensorreg.estimator.checks.form import Symmetry
-from tensorreg.estimator.labels import is_labelled, is_numbered, read_axes
-from tensorreg.estimator.names import listing
+from tensorreg.labels.labels import is_labelled, is_numbered, read_axes
+from tensorreg.labels.names import listing
 from tensorreg.samples.survey import Survey
 
 _FEWEST = 8  # samples that show a range

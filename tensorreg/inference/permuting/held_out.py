@@ -10,10 +10,10 @@ import torch
 from scipy.special import log_softmax
 from sklearn.linear_model import LinearRegression, LogisticRegression, PoissonRegressor
 
-from tensorreg.estimator.labels import bare, take_samples
 from tensorreg.inference.covariates import whiten, with_average_levels
 from tensorreg.inference.permuting.metrics import BY_LABEL, metrics_of
 from tensorreg.inference.study import Study
+from tensorreg.labels.labels import bare, take_samples
 from tensorreg.runtime.progress import track
 from tensorreg.samples import Samples, as_samples
 from tensorreg.samples.mapped import mapped

@@ -7,9 +7,9 @@ from typing import Any, Self
 import numpy as np
 from torch import Tensor
 
-from tensorreg.estimator.labels import Labels, find_labels, is_numbered, is_pandas
-from tensorreg.estimator.names import as_labels, listing
-from tensorreg.estimator.outputs import to_numpy
+from tensorreg.labels.labels import Labels, find_labels, is_numbered, is_pandas
+from tensorreg.labels.names import as_labels, listing
+from tensorreg.labels.outputs import to_numpy
 from tensorreg.runtime.transfer import send
 from tensorreg.samples import Samples
 from tensorreg.samples.mapped import gathered, mapped

@@ -9,13 +9,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from tensorreg.estimator.names import as_labels, listing
 from tensorreg.io.arrays.matlab import open_matlab
 from tensorreg.io.contents import TOO_LARGE, Group, Item, held_array, held_table
 from tensorreg.io.files import check_memory, reading, require, suffix_of
 from tensorreg.io.labelled import LabelledArray
 from tensorreg.io.space import ImageSpace
 from tensorreg.io.tables.text import TextFormat
+from tensorreg.labels.names import as_labels, listing
 
 _USUAL_WINDOW = [-0.2, 0.5]  # MNE's own
 _QUIET = {"verbose": "error"}

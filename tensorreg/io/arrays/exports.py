@@ -8,13 +8,13 @@ from pathlib import Path
 
 import numpy as np
 
-from tensorreg.estimator.names import as_labels, repeated
 from tensorreg.io.labelled import LabelledArray
 from tensorreg.io.tables.edges import is_monotone
 from tensorreg.io.tables.headings import is_units, joined_names
 from tensorreg.io.tables.labels import plain_labels
 from tensorreg.io.tables.layout import Row, extent, filled, is_content
 from tensorreg.io.tables.numerals import is_number, is_word
+from tensorreg.labels.names import as_labels, repeated
 
 _TELLING_CELLS = 30
 

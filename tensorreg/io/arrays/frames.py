@@ -6,11 +6,11 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from tensorreg.estimator.names import as_labels, is_id_name, is_index_name, listing, repeated
 from tensorreg.io.contents import TOO_LARGE, Item, held_table
 from tensorreg.io.files import check_memory, reading, require, suffix_of
 from tensorreg.io.labelled import LabelledArray
 from tensorreg.io.tables.columns import Table
+from tensorreg.labels.names import as_labels, is_id_name, is_index_name, listing, repeated
 
 
 def open_frame(path: Path) -> Item:

@@ -6,10 +6,10 @@ from typing import Any
 
 import numpy as np
 
-from tensorreg.estimator.names import as_labels
 from tensorreg.io.codes import DECLARING, decoded
 from tensorreg.io.contents import Group, Item, held_array, stored_array
 from tensorreg.io.files import reading, require
+from tensorreg.labels.names import as_labels
 from tensorreg.runtime.memory import budget
 
 

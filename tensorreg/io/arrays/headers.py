@@ -7,13 +7,13 @@ from pathlib import Path
 
 import numpy as np
 
-from tensorreg.estimator.names import is_id_name, is_index_name, listing, repeated
 from tensorreg.io.arrays.exports import mostly_words
 from tensorreg.io.tables.edges import Verdict, is_even, is_monotone, is_whole, judge_edge, judge_edges
 from tensorreg.io.tables.labels import wavelengths
 from tensorreg.io.tables.layout import Row
 from tensorreg.io.tables.numerals import MISSING_NUMBER, has_leading_zero, is_number, is_word, read_alone
 from tensorreg.io.tables.text import TextFormat
+from tensorreg.labels.names import is_id_name, is_index_name, listing, repeated
 
 _ID_HEADER = re.compile(
     r"(?i:(.*[\W_])?(id|sample|subject|patient|name|label|index)|unnamed: 0)|.*[a-z]I[Dd]"

@@ -10,7 +10,6 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from tensorreg.estimator.names import as_labels, as_text, listing, natural_key, repeated, respellings
 from tensorreg.io.arrays.read import open_table
 from tensorreg.io.codes import note_codes
 from tensorreg.io.files import FilePath, check_memory
@@ -21,6 +20,7 @@ from tensorreg.io.tables.labels import TOTALS, date_readings, plain_labels
 from tensorreg.io.tables.numerals import has_leading_zero, is_number
 from tensorreg.io.tables.read import LongColumns
 from tensorreg.io.tables.text import TextFormat
+from tensorreg.labels.names import as_labels, as_text, listing, natural_key, repeated, respellings
 from tensorreg.runtime.docstrings import documented
 
 _SHEET_ERROR = re.compile(r"#(DIV/0!|REF!|VALUE!|NAME\?|NUM!)")

@@ -6,7 +6,6 @@ from pathlib import Path
 
 import numpy as np
 
-from tensorreg.estimator.names import is_id_name, repeated
 from tensorreg.io.arrays.exports import (
     MatrixCells,
     find_block,
@@ -29,6 +28,7 @@ from tensorreg.io.tables.numerals import (
 )
 from tensorreg.io.tables.text import TextFormat, detect_encoding, open_text
 from tensorreg.io.tables.workbooks import WORKBOOKS, read_sheet
+from tensorreg.labels.names import is_id_name, repeated
 
 _PLAIN = re.compile(r"[-+.0-9eE]+(?:(,|[ \t]+)[-+.0-9eE]+)*")
 

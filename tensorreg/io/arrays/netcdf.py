@@ -8,11 +8,11 @@ from typing import Any
 
 import numpy as np
 
-from tensorreg.estimator.labels import label_text
 from tensorreg.io.codes import DECLARING, decoded
 from tensorreg.io.contents import Group, Item, held_array, stored_array
 from tensorreg.io.files import reading, require, suffix_of
 from tensorreg.io.labelled import LabelledArray
+from tensorreg.labels.labels import label_text
 
 _UNWRITTEN = 9.969209968386869e36  # netCDF's fill value for floats, where a file names no other
 

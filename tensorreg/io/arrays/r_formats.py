@@ -11,11 +11,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from tensorreg.estimator.names import as_labels, repeated
 from tensorreg.io.codes import without_codes
 from tensorreg.io.contents import TOO_LARGE, Group, Item, held_array, held_table, numbered_list
 from tensorreg.io.files import check_memory, reading, require
 from tensorreg.io.labelled import LabelledArray
+from tensorreg.labels.names import as_labels, repeated
 
 Convert = Callable[[Any], Any]
 

@@ -9,10 +9,10 @@ from typing import Any
 
 import numpy as np
 
-from tensorreg.estimator.names import as_labels
 from tensorreg.io.codes import without_codes
 from tensorreg.io.files import reading, require
 from tensorreg.io.labelled import LabelledArray
+from tensorreg.labels.names import as_labels
 
 NIFTI = (".nii", ".hdr", ".img", ".mgh", ".mgz")
 PICTURES = (".png", ".jpg", ".jpeg", ".tif", ".tiff", ".bmp", ".pgm")

@@ -10,7 +10,6 @@ from typing import Any
 
 import numpy as np
 
-from tensorreg.estimator.names import clean, listing, natural_key
 from tensorreg.io.arrays.read import KNOWN_FILES, choose_samples, open_contents
 from tensorreg.io.arrays.scans import NIFTI, PICTURES, open_volumes
 from tensorreg.io.files import FilePath, existing_file, suffix_of
@@ -18,6 +17,7 @@ from tensorreg.io.images.samples import split_samples
 from tensorreg.io.images.stack import Stack
 from tensorreg.io.labelled import LabelledArray
 from tensorreg.io.tables.text import TextFormat
+from tensorreg.labels.names import clean, listing, natural_key
 from tensorreg.runtime.docstrings import documented
 
 

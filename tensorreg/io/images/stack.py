@@ -9,7 +9,6 @@ from typing import Any
 
 import numpy as np
 
-from tensorreg.estimator.names import as_labels
 from tensorreg.io.arrays.scans import NIFTI, PICTURES, Scan
 from tensorreg.io.codes import without_codes
 from tensorreg.io.files import FilePath, array_size, check_disk, check_memory, suffix_of
@@ -18,6 +17,7 @@ from tensorreg.io.labelled import LabelledArray, check_same_shape
 from tensorreg.io.orientation import same_affine
 from tensorreg.io.space import OWN_MASK, ImageSpace
 from tensorreg.io.tables.text import TextFormat
+from tensorreg.labels.names import as_labels
 from tensorreg.runtime.atomic import atomic_path
 
 

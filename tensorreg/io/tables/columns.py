@@ -12,7 +12,6 @@ from typing import Any, Self
 import numpy as np
 import pandas as pd
 
-from tensorreg.estimator.names import as_text, clean, is_id_name, listing, name_key, repeated
 from tensorreg.io.codes import note_codes, without_codes
 from tensorreg.io.tables.numerals import (
     MISSING,
@@ -22,6 +21,7 @@ from tensorreg.io.tables.numerals import (
     is_number,
     read_alone,
 )
+from tensorreg.labels.names import as_text, clean, is_id_name, listing, name_key, repeated
 
 
 def as_cells(series: pd.Series) -> pd.Series:

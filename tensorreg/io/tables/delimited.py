@@ -10,11 +10,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from tensorreg.estimator.names import as_text
 from tensorreg.io.files import TooLargeError, check_memory
 from tensorreg.io.tables.layout import HEAD_ROWS, check_ending, detect_delimiter, parse_rows, split_rows
 from tensorreg.io.tables.numerals import MISSING_NUMBER, Numerals
 from tensorreg.io.tables.text import TextFormat, detect_encoding, last_lines, open_text
+from tensorreg.labels.names import as_text
 
 TOO_MANY_CELLS = "Is a column of labels in fact a measurement, or different in every row?"
 

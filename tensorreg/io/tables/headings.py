@@ -4,9 +4,9 @@ import re
 from collections.abc import Sequence
 from itertools import zip_longest
 
-from tensorreg.estimator.names import is_id_name, repeated
 from tensorreg.io.tables.layout import Row, filled
 from tensorreg.io.tables.numerals import is_number, is_word
+from tensorreg.labels.names import is_id_name, repeated
 
 _UNIT = re.compile(
     r"[\[(<].*[\])>]|[kcdmµμunp]?(m|V|A|s|g|l|mol|Hz)(\^?[23²³])?(/\w+\^?\d?)?|a\.? ?u\.?|r\.?u\.?|cps"

@@ -8,8 +8,8 @@ from datetime import date
 
 import numpy as np
 
-from tensorreg.estimator.names import as_labels, as_text, locate
 from tensorreg.io.tables.numerals import read_alone
+from tensorreg.labels.names import as_labels, as_text, locate
 
 TOTALS = ("total", "sum", "mean", "average")
 

@@ -7,8 +7,8 @@ from collections.abc import Iterable, Iterator, Sequence
 from pathlib import Path
 from statistics import median_high
 
-from tensorreg.estimator.names import clean, name_key
 from tensorreg.io.tables.numerals import is_number, is_word
+from tensorreg.labels.names import clean, name_key
 
 Row = list[str]
 

@@ -9,7 +9,6 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from tensorreg.estimator.names import listing, repeated
 from tensorreg.io.files import suffix_of
 from tensorreg.io.tables.columns import Column, Table, as_cells, find_column, no_column, value_columns
 from tensorreg.io.tables.delimited import DelimitedFile
@@ -27,6 +26,7 @@ from tensorreg.io.tables.layout import (
 from tensorreg.io.tables.numerals import Numerals, is_number
 from tensorreg.io.tables.text import TextFormat, detect_encoding, open_text
 from tensorreg.io.tables.workbooks import WORKBOOKS, read_sheet
+from tensorreg.labels.names import listing, repeated
 
 TEXT_FILES = (".csv", ".tsv", ".tab", ".txt", ".dat", ".1d", ".par", ".con", ".grp")
 

@@ -12,8 +12,8 @@ from typing import IO, Any
 
 import numpy as np
 
-from tensorreg.estimator.names import name_key
 from tensorreg.io.files import reading
+from tensorreg.labels.names import name_key
 
 _MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",  # before UTF-16's, with which it begins

@@ -9,9 +9,9 @@ from itertools import islice
 from pathlib import Path
 from typing import Any
 
-from tensorreg.estimator.names import as_text, listing, name_key
 from tensorreg.io.files import ChoiceError, reading, require
 from tensorreg.io.tables.layout import HEAD_ROWS, Row, count_names, filled
+from tensorreg.labels.names import as_text, listing, name_key
 
 WORKBOOKS = (".xlsx", ".xlsm")
 

@@ -9,8 +9,8 @@ import torch
 from sklearn.exceptions import ConvergenceWarning
 from torch import Tensor
 
-from tensorreg.estimator.outputs import to_numpy
 from tensorreg.estimator.supervised import SupervisedModel
+from tensorreg.labels.outputs import to_numpy
 from tensorreg.models.glm.tuning import TensorGLMCV, TensorLogisticRegressionCV, tune
 from tensorreg.models.ridge.base import Part, Training
 from tensorreg.models.ridge.copies import originals

@@ -12,8 +12,8 @@ from tensorreg.algebra.orthogonal import orthogonal_factors
 from tensorreg.block.problem import Solution
 from tensorreg.estimator.arguments import warn_unconverged
 from tensorreg.estimator.inputs import Inputs
-from tensorreg.estimator.outputs import to_numpy
 from tensorreg.estimator.supervised import SupervisedClassifier
+from tensorreg.labels.outputs import to_numpy
 from tensorreg.models.dwd.problem import DWDProblem
 from tensorreg.models.dwd.solve import Task, build_problem, choose_starts, solve
 from tensorreg.nn.dwd import DWD

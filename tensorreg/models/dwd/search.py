@@ -12,7 +12,7 @@ from torch import Tensor
 from tensorreg.block.descent import Stopping
 from tensorreg.block.problem import Iterate, Solution
 from tensorreg.block.start_options import init_kind
-from tensorreg.estimator.outputs import to_numpy
+from tensorreg.labels.outputs import to_numpy
 from tensorreg.models.dwd.criteria import Validation
 from tensorreg.models.dwd.path import L2_RATIO, dwd_grid, moderate_l1
 from tensorreg.models.dwd.problem import DWDProblem

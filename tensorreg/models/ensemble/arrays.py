@@ -6,8 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from tensorreg.estimator.checks.ids import match_ids, say_respelled
-from tensorreg.estimator.labels import (
+from tensorreg.labels.labels import (
     as_labelled,
     bare,
     is_labelled,
@@ -18,10 +17,11 @@ from tensorreg.estimator.labels import (
     read_axes,
     take,
 )
-from tensorreg.estimator.names import listing, locate, repeated
-from tensorreg.estimator.outputs import to_numpy
+from tensorreg.labels.names import listing, locate, repeated
+from tensorreg.labels.outputs import to_numpy
 from tensorreg.samples import as_samples
 from tensorreg.samples.survey import survey
+from tensorreg.study.ids import match_ids, say_respelled
 
 
 def aligned_arrays(X: Mapping[str, Any], *columns: Any) -> dict[str, Any]:

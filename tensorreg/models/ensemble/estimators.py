@@ -16,15 +16,13 @@ from torch import Tensor
 
 from tensorreg.estimator.arguments import check_option, check_seed
 from tensorreg.estimator.base import TensorEstimator
-from tensorreg.estimator.checks.levels import code_levels
 from tensorreg.estimator.checks.ranges import without_wild_values
 from tensorreg.estimator.inputs import read_new_covariates, read_target
 from tensorreg.estimator.intervals import IntervalMixin
-from tensorreg.estimator.labels import bare, take_samples
-from tensorreg.estimator.matching import match_samples, read_column_names
-from tensorreg.estimator.names import listing
-from tensorreg.estimator.outputs import like_input, to_numpy
 from tensorreg.estimator.supervised import SupervisedClassifier, score_predictions
+from tensorreg.labels.labels import bare, take_samples
+from tensorreg.labels.names import listing
+from tensorreg.labels.outputs import like_input, to_numpy
 from tensorreg.models.auto.blend import Judge, shared_counts
 from tensorreg.models.auto.estimators import AutoTensorClassifier, AutoTensorRegressor
 from tensorreg.models.ensemble.arrays import aligned_arrays, leading_array, present_rows
@@ -48,6 +46,8 @@ from tensorreg.runtime.docstrings import documented
 from tensorreg.runtime.progress import stage
 from tensorreg.runtime.transfer import fetch, send, send_like
 from tensorreg.samples import Samples, as_samples
+from tensorreg.study.levels import code_levels
+from tensorreg.study.matching import match_samples, read_column_names
 from tensorreg.views.base import View
 
 _EMPTY = 1e30  # a penalty that leaves only the intercept and covariates

@@ -15,8 +15,8 @@ from tensorreg.block.problem import Solution, Stopping
 from tensorreg.block.start_options import improved
 from tensorreg.estimator.arguments import warn_unconverged
 from tensorreg.estimator.inputs import Inputs
-from tensorreg.estimator.outputs import like_input
 from tensorreg.estimator.supervised import SupervisedClassifier, SupervisedModel, SupervisedRegressor
+from tensorreg.labels.outputs import like_input
 from tensorreg.models.glm.criteria import information_criteria, separates
 from tensorreg.models.glm.fused import LOOSE_TOL, fused
 from tensorreg.models.glm.response import Response, check_support, read_labels, read_numbers, read_offset

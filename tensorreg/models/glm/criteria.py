@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from tensorreg.block.problem import Solution
-from tensorreg.estimator.outputs import to_numpy
+from tensorreg.labels.outputs import to_numpy
 from tensorreg.models.glm.problem import GLMProblem
 from tensorreg.runtime.transfer import on_host
 from tensorreg.selection.criteria import aic, bic

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from tensorreg.estimator.arguments import check_option
 from tensorreg.estimator.inputs import Inputs, apply_class_weight, encode_labels, read_column, read_covariates
-from tensorreg.estimator.outputs import to_numpy
+from tensorreg.labels.outputs import to_numpy
 from tensorreg.objectives.families import FAMILIES, Family, make_family
 from tensorreg.samples import Samples
 

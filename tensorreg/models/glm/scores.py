@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from tensorreg.block.problem import Solution
-from tensorreg.estimator.outputs import to_numpy
+from tensorreg.labels.outputs import to_numpy
 from tensorreg.models.glm.criteria import information_criteria, sample_count
 from tensorreg.models.glm.problem import GLMProblem
 from tensorreg.runtime.transfer import fetch

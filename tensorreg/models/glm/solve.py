@@ -17,7 +17,7 @@ from tensorreg.block.setup import FixedEffects, usable_rank
 from tensorreg.block.start_options import drawn_starts, improved, init_kind
 from tensorreg.estimator.arguments import check_flags, check_integer, check_number, check_option
 from tensorreg.estimator.inputs import Inputs
-from tensorreg.estimator.outputs import to_numpy
+from tensorreg.labels.outputs import to_numpy
 from tensorreg.models.glm.fused import FusedProblem, fused
 from tensorreg.models.glm.problem import GLMProblem
 from tensorreg.models.glm.response import Response

@@ -14,7 +14,7 @@ from torch import Tensor
 
 from tensorreg.algebra import cp_to_dense, normal_form
 from tensorreg.estimator.base import TensorEstimator
-from tensorreg.estimator.labels import (
+from tensorreg.labels.labels import (
     align_modes,
     bare,
     is_labelled,
@@ -24,8 +24,8 @@ from tensorreg.estimator.labels import (
     read_space,
     take,
 )
-from tensorreg.estimator.names import locate
-from tensorreg.estimator.outputs import like_input, to_numpy
+from tensorreg.labels.names import locate
+from tensorreg.labels.outputs import like_input, to_numpy
 from tensorreg.models.parafac.inputs import find_mask, read_mask, scan_tensor
 from tensorreg.models.parafac.labelled import labelled_places
 from tensorreg.models.parafac.solver.contractions import model_slabs, squared_error

@@ -7,8 +7,8 @@ import numpy as np
 from torch import Tensor
 
 from tensorreg.estimator.arguments import check_number
-from tensorreg.estimator.labels import find_labels, find_mode, is_numbered, mode_positions
-from tensorreg.estimator.outputs import to_numpy
+from tensorreg.labels.labels import find_labels, find_mode, is_numbered, mode_positions
+from tensorreg.labels.outputs import to_numpy
 from tensorreg.models.parafac.labelled import axes_of
 from tensorreg.models.parafac.solver.entries import Entries
 from tensorreg.objectives.parafac import Constraints, Roughness, Signs

@@ -8,7 +8,7 @@ import numpy as np
 from sklearn.model_selection import GroupKFold, check_cv
 
 from tensorreg.estimator.arguments import check_integer
-from tensorreg.estimator.outputs import to_numpy
+from tensorreg.labels.outputs import to_numpy
 from tensorreg.models.parafac.solver.entries import Entries, load, scan
 from tensorreg.models.parafac.solver.sampling import generator
 

@@ -11,8 +11,8 @@ from torch import Tensor
 
 from tensorreg.estimator.arguments import check_flags, check_integer, check_number, check_option, check_seed
 from tensorreg.estimator.base import TensorEstimator
-from tensorreg.estimator.labels import bare, is_labelled
-from tensorreg.estimator.outputs import to_numpy
+from tensorreg.labels.labels import bare, is_labelled
+from tensorreg.labels.outputs import to_numpy
 from tensorreg.models.parafac.constraints import read_constraints, read_signs
 from tensorreg.models.parafac.labelled import Axes, axes_of, axes_of_parts, match_array, match_parts
 from tensorreg.models.parafac.solver.descent import Limits

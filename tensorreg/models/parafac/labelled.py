@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from tensorreg.estimator.labels import (
+from tensorreg.labels.labels import (
     Labels,
     Names,
     axes_by_name,

@@ -19,7 +19,7 @@ from torch.nn.functional import pad
 
 from tensorreg.algebra import match_components
 from tensorreg.algebra.orthogonal import orthogonal_factors
-from tensorreg.estimator.outputs import to_numpy
+from tensorreg.labels.outputs import to_numpy
 from tensorreg.models.parafac.solver import starts
 from tensorreg.models.parafac.solver.constrained import plant
 from tensorreg.models.parafac.solver.contractions import residual_slabs

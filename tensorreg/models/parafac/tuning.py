@@ -9,7 +9,7 @@ import numpy as np
 from sklearn.exceptions import ConvergenceWarning
 
 from tensorreg.estimator.arguments import check_integer, check_option, warn_unconverged
-from tensorreg.estimator.names import listing
+from tensorreg.labels.names import listing
 from tensorreg.models.parafac.base import Decomposition, cp_form
 from tensorreg.models.parafac.entry_folds import EntryFolds
 from tensorreg.models.parafac.estimators import SparseCP

@@ -12,8 +12,8 @@ from tensorreg.estimator.arguments import check_flags, check_integer
 from tensorreg.estimator.checks.grades import grade_codes, read_grades
 from tensorreg.estimator.inputs import Inputs, apply_class_weight, encode_labels
 from tensorreg.estimator.intervals import IntervalMixin
-from tensorreg.estimator.outputs import like_input, to_numpy
 from tensorreg.estimator.supervised import SupervisedClassifier, SupervisedModel
+from tensorreg.labels.outputs import like_input, to_numpy
 from tensorreg.models.ridge.calibration import calibrate
 from tensorreg.models.ridge.copies import design_effect, distinct, originals
 from tensorreg.models.ridge.design import Design

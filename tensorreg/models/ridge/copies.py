@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from tensorreg.estimator.inputs import Inputs
-from tensorreg.estimator.outputs import to_numpy
+from tensorreg.labels.outputs import to_numpy
 from tensorreg.samples import Samples
 from tensorreg.samples.mapped import mapped
 

@@ -15,7 +15,7 @@ from tensorreg import constants
 from tensorreg.algebra import unfold
 from tensorreg.block.setup import FixedEffects
 from tensorreg.estimator.inputs import Inputs
-from tensorreg.estimator.outputs import to_numpy
+from tensorreg.labels.outputs import to_numpy
 from tensorreg.models.ridge.bands.bases import LONGEST_DENSE, Basis, band_counts
 from tensorreg.models.ridge.bands.kernels import Cells, Prior, kernel_of
 from tensorreg.models.ridge.priors import ModePrior, mode_steps

@@ -12,8 +12,8 @@ from sklearn.exceptions import ConvergenceWarning
 from torch import Tensor
 
 from tensorreg.estimator.arguments import check_flags, check_number, check_option, check_seed
-from tensorreg.estimator.outputs import to_numpy
 from tensorreg.estimator.supervised import SupervisedModel
+from tensorreg.labels.outputs import to_numpy
 from tensorreg.models.ridge.base import DenseClassifier, DenseModel, Part, Training
 from tensorreg.models.ridge.copies import first_copies
 from tensorreg.models.ridge.iterative import exact_limit, fit_iteratively

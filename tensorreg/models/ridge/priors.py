@@ -11,7 +11,7 @@ from torch import Tensor
 
 from tensorreg import constants
 from tensorreg.estimator.inputs import Inputs
-from tensorreg.estimator.labels import find_labels, is_labelled, mode_positions, only_counts, read_axes
+from tensorreg.labels.labels import find_labels, is_labelled, mode_positions, only_counts, read_axes
 from tensorreg.models.ridge.bands.bases import Basis
 from tensorreg.samples import to_tensor
 

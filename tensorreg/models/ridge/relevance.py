@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from tensorreg import constants
-from tensorreg.estimator.outputs import to_numpy
+from tensorreg.labels.outputs import to_numpy
 from tensorreg.models.ridge.bands.bases import Basis
 from tensorreg.models.ridge.bands.kernels import Prior
 from tensorreg.models.ridge.design import Design

@@ -13,7 +13,7 @@ import torch
 from torch import Tensor
 
 from tensorreg.algebra import solve_batched
-from tensorreg.estimator.outputs import to_numpy
+from tensorreg.labels.outputs import to_numpy
 from tensorreg.models.ridge.bands.kernels import Prior
 from tensorreg.models.ridge.design import Design
 from tensorreg.runtime.memory import batches

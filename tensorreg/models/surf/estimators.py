@@ -18,8 +18,8 @@ from tensorreg.estimator.arguments import (
     warn_unconverged,
 )
 from tensorreg.estimator.inputs import Inputs, read_inputs
-from tensorreg.estimator.outputs import to_numpy
 from tensorreg.estimator.supervised import SupervisedRegressor
+from tensorreg.labels.outputs import to_numpy
 from tensorreg.models.surf.deflation import SOLVERS, Component, FitBatches, deflate
 from tensorreg.models.surf.path import SURFPath
 from tensorreg.models.surf.problem import Problems, Settings

@@ -10,8 +10,7 @@ from sklearn.exceptions import ConvergenceWarning
 
 from tensorreg.estimator.arguments import check_number, check_option
 from tensorreg.estimator.inputs import Inputs
-from tensorreg.estimator.matching import match_samples
-from tensorreg.estimator.outputs import like_input, to_numpy
+from tensorreg.labels.outputs import like_input, to_numpy
 from tensorreg.models.auto.estimators import BaseAuto
 from tensorreg.models.auto.parts import linear_terms
 from tensorreg.models.ridge.base import Part, Rescaling, Training, held_out_score
@@ -21,6 +20,7 @@ from tensorreg.objectives.cox import RiskSets, concordance
 from tensorreg.runtime import checkpoint
 from tensorreg.runtime.docstrings import documented
 from tensorreg.runtime.transfer import fetch, send_like
+from tensorreg.study.matching import match_samples
 
 _SLIGHT = 1e-3  # a ridge on standardised columns, which keeps one that orders the events perfectly finite
 _LEAST_SPREAD = 0.02  # of the log hazard, so that scores without evidence still rank the samples

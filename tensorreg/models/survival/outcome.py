@@ -4,9 +4,9 @@ from typing import Any
 
 import numpy as np
 
-from tensorreg.estimator.labels import is_pandas
-from tensorreg.estimator.names import listing, name_key
-from tensorreg.estimator.outputs import to_numpy
+from tensorreg.labels.labels import is_pandas
+from tensorreg.labels.names import listing, name_key
+from tensorreg.labels.outputs import to_numpy
 
 RECORD = np.dtype([("event", bool), ("time", np.float64)])
 

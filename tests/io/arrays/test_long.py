@@ -9,8 +9,8 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from tensorreg.estimator.labels import mode_positions
 from tensorreg.io import read_long_table, read_table
+from tensorreg.labels.labels import mode_positions
 from tests.io.r_files import write_r
 
 LABELS = [["007", "8", "10"], ["IL2", "IL10", "NA"], ["-1", "0.5", "3", "12"]]

@@ -6,10 +6,10 @@ from typing import Any
 import numpy as np
 from sklearn.exceptions import ConvergenceWarning
 
-from tensorreg.estimator.matching import read_column_names
 from tensorreg.models.glm.wald.information import Information
 from tensorreg.models.glm.wald.likelihood import Likelihood, check_maximum_likelihood, to_double
 from tensorreg.models.glm.wald.result import Estimates, GLMInference
+from tensorreg.study.matching import read_column_names
 
 _TOLERATED_STEP = 0.5  # in standard errors
 _FEWEST_EVENTS = (

@@ -8,7 +8,7 @@ import torch
 from sklearn.utils.validation import check_is_fitted
 
 from tensorreg.estimator.inputs import Inputs
-from tensorreg.estimator.outputs import to_numpy
+from tensorreg.labels.outputs import to_numpy
 from tensorreg.models.glm.response import Response
 from tensorreg.nn.glm import GLM
 from tensorreg.objectives.families import Family

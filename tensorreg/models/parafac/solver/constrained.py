@@ -8,7 +8,7 @@ import torch
 from scipy.linalg import solveh_banded
 from torch import Tensor
 
-from tensorreg.estimator.outputs import to_numpy
+from tensorreg.labels.outputs import to_numpy
 from tensorreg.models.parafac.solver.contractions import apply_gram
 from tensorreg.models.parafac.solver.rows import update_rows
 from tensorreg.objectives.parafac import FactorPenalty, Roughness, column_gram

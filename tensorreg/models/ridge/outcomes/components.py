@@ -12,8 +12,8 @@ import torch
 from torch import Tensor
 
 from tensorreg import constants
-from tensorreg.estimator.labels import is_labelled, read_axes
-from tensorreg.estimator.outputs import to_numpy
+from tensorreg.labels.labels import is_labelled, read_axes
+from tensorreg.labels.outputs import to_numpy
 from tensorreg.models.ridge.search import RidgeFit, Search
 from tensorreg.models.ridge.spectrum import TINY, Spectrum, expand
 from tensorreg.runtime.memory import batches

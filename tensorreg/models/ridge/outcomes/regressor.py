@@ -12,9 +12,8 @@ from torch import Tensor
 from tensorreg.algebra import normal_form
 from tensorreg.estimator.checks.ranges import Naming, check_target, sample_ids
 from tensorreg.estimator.intervals import IntervalMixin
-from tensorreg.estimator.matching import match_columns, match_samples
-from tensorreg.estimator.outputs import like_input, to_numpy
 from tensorreg.estimator.supervised import SupervisedRegressor
+from tensorreg.labels.outputs import like_input, to_numpy
 from tensorreg.models.ridge.base import DenseModel, Training
 from tensorreg.models.ridge.copies import originals
 from tensorreg.models.ridge.outcomes.components import Components, is_several, outcome_labels, read_outcomes
@@ -22,6 +21,7 @@ from tensorreg.models.ridge.summary import fidelity, summarise
 from tensorreg.nn.ridge import Ridge
 from tensorreg.runtime import checkpoint
 from tensorreg.runtime.transfer import fetch, send_like
+from tensorreg.study.matching import match_columns, match_samples
 
 
 class DenseRegressor(IntervalMixin, DenseModel, SupervisedRegressor):

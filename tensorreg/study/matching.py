@@ -5,8 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from tensorreg.estimator.checks.ids import match_ids, say_respelled
-from tensorreg.estimator.labels import (
+from tensorreg.labels.labels import (
     bare,
     find_labels,
     is_labelled,
@@ -20,7 +19,8 @@ from tensorreg.estimator.labels import (
     take,
     transpose,
 )
-from tensorreg.estimator.names import locate
+from tensorreg.labels.names import locate
+from tensorreg.study.ids import match_ids, say_respelled
 
 
 def samples_first(X: Any, y: Any) -> Any:

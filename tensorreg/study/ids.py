@@ -7,7 +7,7 @@ from itertools import product, takewhile
 
 import numpy as np
 
-from tensorreg.estimator.names import locate
+from tensorreg.labels.names import locate
 
 Ids = Sequence[str] | np.ndarray
 Words = tuple[str, ...]

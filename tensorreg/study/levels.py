@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from tensorreg.estimator.names import as_labels, as_text, listing, locate, natural_key
+from tensorreg.labels.names import as_labels, as_text, listing, locate, natural_key
 from tensorreg.runtime.libraries import is_pandas
 
 if TYPE_CHECKING:

@@ -8,8 +8,8 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import tensorreg
 from tensorreg import TensorGLM, TensorGLMCV, TensorLogisticRegression
-from tensorreg.estimator.labels import mode_positions
 from tensorreg.io import LabelledArray
+from tensorreg.labels.labels import mode_positions
 from tensorreg.samples import StreamedSamples
 
 rng = np.random.default_rng(0)

@@ -8,7 +8,7 @@ from typing import Any, Protocol, Self, runtime_checkable
 
 import numpy as np
 
-from tensorreg.estimator.names import as_labels, listing, locate, locate_axes, name_key, repeated
+from tensorreg.labels.names import as_labels, listing, locate, locate_axes, name_key, repeated
 from tensorreg.runtime.libraries import is_from, is_pandas, is_xarray
 from tensorreg.samples import Samples
 

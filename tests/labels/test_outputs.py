@@ -9,7 +9,7 @@ from sklearn.base import is_classifier
 from sklearn.model_selection import GridSearchCV, KFold, cross_val_score
 
 import tensorreg as tr
-from tensorreg.estimator.outputs import ReadableTensor
+from tensorreg.labels.outputs import ReadableTensor
 from tests.kernels.simulated import simulated_gpu
 
 pytestmark = pytest.mark.filterwarnings("ignore::sklearn.exceptions.ConvergenceWarning")
