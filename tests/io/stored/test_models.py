@@ -9,7 +9,6 @@ import pandas as pd
 import pytest
 import safetensors.numpy
 import torch
-import xarray as xr
 from safetensors import safe_open
 from sklearn import model_selection
 from sklearn.base import BaseEstimator, clone
@@ -169,6 +168,7 @@ def test_an_argument_that_cannot_be_stored_does_not_cost_the_fit(path):
 
 def test_labels_of_modes_and_object_classes_travel(path):
     X, _, signal = make_data()
+    xr = pytest.importorskip("xarray")  # this module has a test for GPU machines, which may lack it
     X = xr.DataArray(X, dims=["sample", "gene", "day"], coords={"gene": list("abcd"), "day": [0, 7, 14]})
     model = tensorreg.MultiwayDWD().fit(X, pd.Series(np.where(signal > 0, "=1+1", "<b>"), dtype=object))
     save(model, path, metadata={"note": "é", "seed": np.int64(3)})
