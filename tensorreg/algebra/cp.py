@@ -1,4 +1,7 @@
-"""CP tensors, unfoldings and mode products, by TensorLy and in its layout: one (p_d, R) factor per mode."""
+"""CP tensors, unfoldings and mode products, by TensorLy and in its layout: one (p_d, R) factor per mode.
+
+`torch.compile` cannot follow TensorLy's choice of a backend, so what the modules call has a plain form too.
+"""
 
 from collections.abc import Sequence
 from typing import TypeVar
@@ -8,6 +11,7 @@ import torch
 from torch import Tensor
 
 from tensorreg.algebra.backend import with_tensorly
+from tensorreg.algebra.contract import outer_rows
 
 Array = TypeVar("Array", Tensor, np.ndarray)
 
@@ -15,14 +19,17 @@ Array = TypeVar("Array", Tensor, np.ndarray)
 def cp_to_dense(factors: Sequence[Tensor], weights: Tensor | None = None) -> Tensor:
     """The array Σ_r weights_r · factors[0][:, r] ∘ … ∘ factors[-1][:, r]; zeros at rank 0."""
     first = factors[0]
-    if first.shape[1] == 0:
-        return first.new_zeros([len(factor) for factor in factors])
     weights = first.new_ones(first.shape[1]) if weights is None else weights
+    if first.shape[1] == 0 or torch.compiler.is_compiling():  # nor does TensorLy take rank 0
+        others = outer_rows([weights[:, None], *(factor.T for factor in factors[1:])])
+        return (first @ others).reshape([len(factor) for factor in factors])
     return with_tensorly(lambda tl: tl.cp_to_tensor((weights, list(factors))), first)
 
 
 def khatri_rao(matrices: Sequence[Array]) -> Array:
     """The column-wise Khatri-Rao product: (p_1, R), …, (p_k, R) → (p_1·…·p_k, R)."""
+    if torch.compiler.is_compiling():
+        return outer_rows([matrix.T for matrix in matrices]).T  # type: ignore[misc, return-value]
     return with_tensorly(lambda tl: tl.tenalg.khatri_rao(list(matrices)), matrices[0])
 
 
@@ -43,6 +50,8 @@ def mode_products(tensor: Array, matrices: Sequence[Array | None]) -> Array:
 
 
 def _mode_product(tensor: Array, matrix: Array, mode: int) -> Array:
+    if torch.compiler.is_compiling():
+        return (tensor.swapaxes(mode, -1) @ matrix.T).swapaxes(mode, -1)
     return with_tensorly(lambda tl: tl.tenalg.mode_dot(tensor, matrix, mode), tensor)
 
 

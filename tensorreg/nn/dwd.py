@@ -3,6 +3,7 @@
 import torch
 from torch import Tensor
 
+from tensorreg.nn.inputs import by_sample, outside_autocast, require
 from tensorreg.nn.linear import CPLinear, weighted_mean
 from tensorreg.objectives.dwd import PENALTIES, dwd_loss, dwd_penalty
 from tensorreg.samples import Samples
@@ -36,16 +37,16 @@ class DWD(CPLinear):
 
         With one output, `y` is ±1, 0/1 or boolean. With more, it holds class indices.
         """
-        y = y.reshape(len(eta))
+        labels = by_sample(y, "y", len(eta))
         if self.n_outputs == 1:
-            if not ((y == 0) | (y == 1) | (y == -1)).all():
-                raise ValueError("y must be ±1, 0/1 or boolean for a module with one output.")
-            return torch.where(y > 0, eta, -eta)
-        own = y[:, None] == torch.arange(self.n_outputs, device=y.device)
-        if not own.any(1).all():
-            raise ValueError(f"y must hold class indices from 0 to {self.n_outputs - 1}.")
-        return torch.where(own, eta, -eta)
+            is_valid = (labels == 0) | (labels == 1) | (labels == -1)
+            require(is_valid, "y must be ±1, 0/1 or boolean for a module with one output.")
+            return torch.where(labels.view_as(eta) > 0, eta, -eta)
+        is_class = labels == torch.arange(self.n_outputs, device=y.device)
+        require(is_class.any(1), f"y must hold class indices from 0 to {self.n_outputs - 1}.")
+        return torch.where(is_class, eta, -eta)
 
+    @outside_autocast
     def objective(
         self,
         X: Tensor | Samples,

@@ -3,10 +3,10 @@
 from collections.abc import Sequence
 from typing import Any
 
-import torch
 from torch import Tensor, nn
 
 from tensorreg.algebra import cp_to_dense, khatri_rao
+from tensorreg.nn.inputs import by_sample, outside_autocast, sample_weights
 from tensorreg.nn.linear import CPLinear, inner_products
 from tensorreg.objectives.families import make_family
 from tensorreg.objectives.penalties import Penalty, make_penalty
@@ -124,12 +124,14 @@ class GLM(CPLinear):
     def _by_output(self, eta: Tensor, y: Tensor) -> tuple[Tensor, Tensor]:
         """η and y as the families take them: (outcomes, 1, n), or (1, classes, n)."""
         if self.family.name == "multinomial":
-            return eta.T[None], nn.functional.one_hot(y.long(), self.n_outputs).T[None].to(eta.dtype)
+            labels = by_sample(y, "y", len(eta))[:, 0].long()
+            return eta.T[None], nn.functional.one_hot(labels, self.n_outputs).T[None].to(eta.dtype)
         if self.n_outputs > 1 and y.shape != eta.shape:
             raise ValueError(f"y needs a column for each output, {tuple(eta.shape)}; got {tuple(y.shape)}.")
-        eta, y = (each.reshape(-1, self.n_outputs).T[:, None] for each in (eta, y.to(eta.dtype)))
-        return eta, y
+        table = eta.reshape(-1, self.n_outputs)
+        return table.T[:, None], by_sample(y, "y", *table.shape).to(eta.dtype).T[:, None]
 
+    @outside_autocast
     def objective(
         self,
         X: Tensor | Samples,
@@ -145,7 +147,7 @@ class GLM(CPLinear):
     ) -> Tensor:
         """Mean deviance / 2 plus the penalty on every factor entry."""
         eta, y = self._by_output(self(X, covariates, offset), y)
-        weights = torch.ones_like(eta[0, 0]) if sample_weight is None else sample_weight
+        weights = sample_weights(sample_weight, eta[0, 0])
         loss = self.family.loss(eta, y, weights / weights.sum()).sum()
         if not isinstance(penalty, Penalty):
             penalty = make_penalty(penalty, l1_ratio, penalty_shape, self.penalty_unit)

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor, nn
 
 from tensorreg.algebra import cp_to_dense
+from tensorreg.nn.inputs import by_sample, outside_autocast, sample_weights
 from tensorreg.samples import Samples
 
 
@@ -59,6 +60,7 @@ class ArrayLinear(nn.Module):
         """The coefficient array in the units of the raw input."""
         return self.unscaled_coef() if self.scale is None else self.unscaled_coef() * self.scale
 
+    @outside_autocast
     def forward(
         self, X: Tensor | Samples, covariates: Tensor | None = None, offset: Tensor | None = None
     ) -> Tensor:
@@ -68,10 +70,15 @@ class ArrayLinear(nn.Module):
         if covariates is None and self.n_covariates:
             raise ValueError(f"This model needs its {self.n_covariates} covariate(s).")
         eta = self._scores(X) + self.intercept
-        if covariates is not None:
-            eta = eta + covariates @ self.covariate_coef.reshape(self.n_outputs, -1).T.to(covariates.dtype)
+        if covariates is None:
+            # The sum is 0, but DistributedDataParallel waits for the gradient of an empty parameter too.
+            eta = eta + self.covariate_coef.sum(-1)
+        else:
+            table = by_sample(covariates, "covariates", len(eta), self.n_covariates)
+            eta = eta + table @ self.covariate_coef.reshape(self.n_outputs, -1).T.to(table.dtype)
         if offset is not None:
-            eta = eta + offset.reshape(len(eta), -1)
+            width = 1 if offset.numel() == len(eta) else self.n_outputs
+            eta = eta + by_sample(offset, "offset", len(eta), width)
         return eta[:, 0] if self.n_outputs == 1 else eta
 
     def _scores(self, X: Tensor | Samples) -> Tensor:
@@ -168,5 +175,12 @@ def inner_products(X: Tensor | Samples, arrays: Tensor) -> Tensor:
 
 
 def weighted_mean(values: Tensor, weights: Tensor | None) -> Tensor:
-    """The mean over samples that the modules' objectives take."""
-    return values.mean() if weights is None else (values * weights).sum() / weights.sum()
+    """The mean over samples that the modules' objectives take, of `values` (n,)."""
+    weights = sample_weights(weights, values)
+    return (values * weights).sum() / weights.sum()
+
+
+def squared_errors(eta: Tensor, y: Tensor) -> Tensor:
+    """Each sample's, summed over the outputs: (n,)."""
+    table = eta.reshape(len(eta), -1)
+    return (by_sample(y, "y", *table.shape) - table).square().sum(1)

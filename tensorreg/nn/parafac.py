@@ -7,6 +7,7 @@ import torch
 from torch import Tensor, nn
 
 from tensorreg.algebra import cp_to_dense
+from tensorreg.nn.inputs import outside_autocast
 from tensorreg.objectives.parafac import FactorPenalty, residual
 
 
@@ -86,6 +87,7 @@ class PARAFAC(nn.Module):
                 module.variances.copy_(variances)
         return module
 
+    @outside_autocast
     def forward(self, indices: Tensor | None = None) -> Tensor:
         """The whole of X, or only its entries at `indices`, which is (..., number of modes)."""
         if indices is None:
@@ -95,6 +97,7 @@ class PARAFAC(nn.Module):
         rows = [factor[index] for factor, index in zip(self.factors, indices.unbind(-1))]
         return torch.stack(rows).prod(0).sum(-1)
 
+    @outside_autocast
     def objective(
         self,
         Z: Tensor,
@@ -113,7 +116,11 @@ class PARAFAC(nn.Module):
         l1_ratio = self.l1_ratio if l1_ratio is None else l1_ratio
         observed = ~Z.isnan() if mask is None else mask.bool() & ~Z.isnan()
         error = (
-            residual(self().to(torch.result_type(Z, self.variances)), torch.where(observed, Z, 0), observed)
+            residual(
+                self().to(torch.result_type(Z, self.variances)),
+                torch.where(observed, Z, 0),
+                observed,
+            )
             .square()
             .sum()
         )

@@ -8,7 +8,8 @@ import torch
 from torch import Tensor, nn
 
 from tensorreg.algebra import mode_products
-from tensorreg.nn.linear import ArrayLinear
+from tensorreg.nn.inputs import outside_autocast, sample_weights
+from tensorreg.nn.linear import ArrayLinear, squared_errors
 from tensorreg.samples import Samples
 
 
@@ -57,6 +58,7 @@ class Ridge(ArrayLinear):
     def unscaled_coef(self) -> Tensor:
         return self.weight
 
+    @outside_autocast
     def objective(
         self,
         X: Tensor | Samples,
@@ -72,8 +74,7 @@ class Ridge(ArrayLinear):
             raise ValueError(
                 f"priors must hold a covariance or None for each of the {len(self.shape)} modes."
             )
-        eta = self(X, covariates)
-        squares = (y.reshape(eta.shape) - eta).square().reshape(len(eta), -1).sum(1)
+        squares = squared_errors(self(X, covariates), y)
         precisions = [None if prior is None else torch.linalg.inv(prior) for prior in priors]
         penalty = (self.weight * mode_products(self.weight, precisions)).sum()
-        return (squares if sample_weight is None else squares * sample_weight).sum() + alpha * penalty
+        return (squares * sample_weights(sample_weight, squares)).sum() + alpha * penalty

@@ -6,7 +6,8 @@ import torch
 from torch import Tensor
 
 from tensorreg.nn.dwd import DWD
-from tensorreg.nn.linear import CPLinear, weighted_mean
+from tensorreg.nn.inputs import outside_autocast
+from tensorreg.nn.linear import CPLinear, squared_errors, weighted_mean
 from tensorreg.runtime.docstrings import documented
 from tensorreg.samples import Samples
 
@@ -26,6 +27,7 @@ class SURF(CPLinear):
     torch.Size([5])
     """
 
+    @outside_autocast
     def objective(
         self,
         X: Tensor | Samples,
@@ -41,7 +43,7 @@ class SURF(CPLinear):
         As a function of one component, this is the paper's eq. 6 on the residual of the others.
         """
         eta = self(X, covariates)
-        squares = (y.reshape(eta.shape) - eta).square().reshape(len(eta), -1).sum(1)
+        squares = squared_errors(eta, y)
         strengths = torch.as_tensor(l1, dtype=eta.dtype, device=eta.device)
         if strengths.shape not in ((), (self.rank,)):
             raise ValueError(
