@@ -39,7 +39,7 @@ def outer_rows(vectors: Sequence[Tensor]) -> Tensor:
 
 
 def _row_runs(X: Tensor, row_elements: int) -> list[slice]:
-    limit = min(budget() // 4, _CPU_SCRATCH) if X.device.type == "cpu" else budget() // 4
+    limit = min(budget() // 4, _CPU_SCRATCH) if X.device.type == "cpu" else budget(X.device) // 4
     return batches(len(X), row_elements * X.element_size(), limit)
 
 

@@ -7,8 +7,13 @@ from contextlib import contextmanager, suppress
 from contextvars import ContextVar
 from functools import cache
 from pathlib import Path
+from typing import TYPE_CHECKING
 
-_DEFAULT = "256MB"
+if TYPE_CHECKING:  # the readers use the budget, and do not wait for torch to load
+    import torch
+
+_DEFAULT = 2**28
+_CARD_SHARE = 8  # several arrays of the budget's size exist at a time, beside X
 _OWN_CGROUPS, _CGROUP_ROOT = Path("/proc/self/cgroup"), Path("/sys/fs/cgroup")
 # What Slurm grants on this node: megabytes, and the variable that counts the things they are given for.
 _SLURM_GRANTS = {
@@ -19,6 +24,7 @@ _SLURM_GRANTS = {
 _ASSUMED_MEMORY = 2**38  # where the system does not say
 _UNITS = {"": 1, "K": 2**10, "M": 2**20, "G": 2**30, "T": 2**40}
 _budget: ContextVar[int | None] = ContextVar("memory_budget", default=None)
+_card_budgets: dict["torch.device", int] = {}
 
 
 def parse_size(size: int | float | str) -> int:
@@ -35,7 +41,8 @@ def memory_budget(size: int | float | str) -> Iterator[None]:
 
     A memory-mapped X that exceeds the budget is streamed in chunks. The budget bounds each working array, and
     several exist at a time, so it is no cap on the process. A larger one saves passes over X. Outside a block
-    the budget is the environment variable `TENSORREG_MEMORY`, or 256 MB.
+    the budget is the environment variable `TENSORREG_MEMORY`. Without that it is 256 MB, and for the arrays
+    on a GPU up to an eighth of its free memory.
 
     Parameters
     ----------
@@ -60,9 +67,44 @@ def memory_budget(size: int | float | str) -> Iterator[None]:
         _budget.reset(token)
 
 
-def budget() -> int:
-    """The current budget in bytes."""
-    return _budget.get() or parse_size(os.environ.get("TENSORREG_MEMORY", _DEFAULT))
+def budget(device: "torch.device | None" = None) -> int:
+    """The current budget in bytes, for arrays on `device` or on the host.
+
+    A GPU's default follows its free memory, which a resumed run may find changed. So work that is cut into
+    checkpointed loops must go by the host's budget, which the checkpoint records.
+    """
+    if given := _given_budget():
+        return given
+    if device is None or device.type != "cuda":
+        return _DEFAULT
+    if device not in _card_budgets:
+        measure_card(device)
+    return _card_budgets[device]
+
+
+def _given_budget() -> int | None:
+    variable = os.environ.get("TENSORREG_MEMORY")
+    return _budget.get() or (None if variable is None else parse_size(variable))
+
+
+def free_card_memory(device: "torch.device") -> int:
+    """The bytes that torch can still allocate on a GPU, with those that it holds for reuse."""
+    import torch
+
+    reusable = torch.cuda.memory_reserved(device) - torch.cuda.memory_allocated(device)
+    return torch.cuda.mem_get_info(device)[0] + reusable
+
+
+def measure_card(device: "torch.device") -> None:
+    """Set a GPU's default budget for the fit that begins, so that it does not change on the way.
+
+    It is a power of two, so that fits are nearly always cut alike, and round alike. The processes of a group
+    must cut their work alike whatever their cards have free, so they keep the host's.
+    """
+    from tensorreg.runtime import distributed
+
+    share = max(_DEFAULT, free_card_memory(device) // _CARD_SHARE)
+    _card_budgets[device] = _DEFAULT if distributed.world_size() > 1 else 1 << share.bit_length() - 1
 
 
 def machine_memory() -> int:
@@ -95,8 +137,8 @@ def _slurm_limits() -> Iterator[int]:
 
 def spare_memory() -> int:
     """What one time-saving copy may take: a budget that was set, else a quarter of this process's memory."""
-    if _budget.get() or "TENSORREG_MEMORY" in os.environ:
-        return budget()
+    if given := _given_budget():
+        return given
     neighbours = os.environ.get("LOCAL_WORLD_SIZE", "")  # torchrun's processes on this node
     return max(budget(), machine_memory() // 4 // max(1, int(neighbours) if neighbours.isdecimal() else 1))
 

@@ -13,7 +13,7 @@ import torch
 from torch import Tensor
 
 from tensorreg.algebra import contract, contract_scaled, finish_contraction, partial_contractions
-from tensorreg.runtime.memory import batches, budget
+from tensorreg.runtime.memory import batches, budget, free_card_memory
 
 # A temporary this small stays in a core's cache, and is not paged in anew.
 _CACHED_BYTES = 2**19
@@ -178,7 +178,7 @@ class ChunkedSamples(Samples):
         )
 
     def _keepable(self) -> int:
-        return budget() // 4
+        return budget(self.device) // 4
 
     def weighted_sum(self, weights: Tensor) -> Tensor:
         total = weights.new_zeros(len(weights), self.sample_size)
@@ -227,13 +227,13 @@ def fits(samples: Samples) -> bool:
     size, device = samples.n * samples.sample_size * samples.dtype.itemsize, samples.device
     if device.type != "cuda":
         return size <= budget()
-    reusable = torch.cuda.memory_reserved(device) - torch.cuda.memory_allocated(device)
-    return size <= (torch.cuda.mem_get_info(device)[0] + reusable) // 2
+    # The driver's figure usually settles it, and torch's own statistics are slow to gather.
+    return 2 * size <= torch.cuda.mem_get_info(device)[0] or 2 * size <= free_card_memory(device)
 
 
 def add_deviations(totals: Tensor, matrix: Tensor, weights: Tensor, centres: Tensor) -> None:
     """totals[b] += Σ_i weights[b, i]·(matrix[i] − centres[b])², by tiles that follow the matrix's order."""
-    room = _CACHED_BYTES * torch.get_num_threads() if matrix.is_cpu else budget() // 4
+    room = _CACHED_BYTES * torch.get_num_threads() if matrix.is_cpu else budget(matrix.device) // 4
     room = max(_TILE_ROWS, room // matrix.element_size())
     scratch = matrix.new_empty(min(room, matrix.numel()))
     by_rows = matrix.is_contiguous()

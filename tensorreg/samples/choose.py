@@ -4,9 +4,10 @@ import warnings
 from typing import Any
 
 import torch
+from numpy.typing import ArrayLike
 
 from tensorreg.runtime import distributed
-from tensorreg.runtime.memory import budget, spare_memory
+from tensorreg.runtime.memory import budget, measure_card, spare_memory
 from tensorreg.samples.base import Samples, fits
 from tensorreg.samples.convert import resolve_device, sample_array, to_tensor, working_dtype
 from tensorreg.samples.lazy import LazyArray
@@ -50,8 +51,13 @@ def as_samples(
     >>> as_samples(X).select(np.arange(2)).n
     2
     """
-    if isinstance(X, Samples):
-        return X
+    samples = X if isinstance(X, Samples) else _hold(X, device, dtype, once)
+    if samples.device.type == "cuda":
+        measure_card(samples.device)
+    return samples
+
+
+def _hold(X: ArrayLike, device: str | torch.device | None, dtype: torch.dtype | None, once: bool) -> Samples:
     array, device = sample_array(X), resolve_device(device, X)
     dtype = dtype or working_dtype(array)
     size = array.nbytes // array.itemsize * dtype.itemsize
@@ -75,11 +81,8 @@ def as_samples(
                 stacklevel=2,
             )
         return streamed
-    return (
-        ResidentSamples(to_tensor(array, device, dtype))
-        if is_ready(array, device, dtype)
-        else streamed.load()
-    )
+    needs_no_conversion = is_ready(array, device, dtype) or is_ready(array, torch.device("cpu"), dtype)
+    return ResidentSamples(to_tensor(array, device, dtype)) if needs_no_conversion else streamed.load()
 
 
 def shard(

@@ -8,6 +8,7 @@ import scipy.sparse
 import torch
 from torch import Tensor
 
+from tensorreg.runtime.transfer import upload
 from tensorreg.samples.base import Samples
 from tensorreg.samples.lazy import LazyArray, is_lazy
 
@@ -86,7 +87,7 @@ def to_tensor(X: Any, device: torch.device, dtype: torch.dtype | None = None, na
         array = share_memory(array)
     elif array.is_mps:
         array = array.cpu()  # it cannot be widened where it is
-    return array.to(device, dtype).contiguous()
+    return upload(array, device, dtype)
 
 
 def share_memory(array: np.ndarray) -> Tensor:

@@ -28,7 +28,9 @@ class MappedSamples(ChunkedSamples):
         self.dtype, self.device = dtype, source.device
 
     def chunks(self) -> Iterator[tuple[slice, Tensor]]:
-        limit = min(budget() // 32, _CPU_BLOCK_BYTES) if self.device.type == "cpu" else budget() // 32
+        limit = budget(self.device) // 32
+        if self.device.type == "cpu":
+            limit = min(limit, _CPU_BLOCK_BYTES)
         for rows, block in self._source.chunks():
             for run in batches(len(block), block[0].nbytes, limit):
                 yield (

@@ -7,6 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from tensorreg.runtime.transfer import send
 from tensorreg.samples.base import ChunkedSamples, Samples, fits
 from tensorreg.samples.rows import RowSamples
 
@@ -38,4 +39,6 @@ class ResidentSamples(ChunkedSamples):
 
     def _select(self, rows: np.ndarray) -> Samples:
         chosen = RowSamples(self.tensor, dtype=self.dtype).at(rows)
-        return ResidentSamples(chosen.gather()) if fits(chosen) else chosen
+        if not fits(chosen):
+            return chosen
+        return ResidentSamples(self.tensor.index_select(0, send(rows, self.device)))

@@ -8,7 +8,9 @@ import torch
 from torch import Tensor
 
 from tensorreg.runtime.memory import budget
+from tensorreg.runtime.transfer import fetch, send
 from tensorreg.samples.base import ChunkedSamples, Samples, tiles
+from tensorreg.samples.resident import ResidentSamples
 from tensorreg.samples.sharded import ShardedSamples
 from tensorreg.samples.streamed import StreamedSamples
 from tensorreg.samples.transposed import OtherModeOrder, SamplesLast
@@ -24,47 +26,61 @@ class Survey:
 
     by_sample: np.ndarray  # (2, n): the lowest and the highest
     by_entry: np.ndarray  # (2, *sample_shape): the same
-    watched: np.ndarray  # (n, k): the entries that were asked for, gaps included
     complete: bool  # whether every value is finite
+    watch: np.ndarray  # (k,): the flat positions of the entries that were asked for
+    # Those entries of every sample, gaps included, stay on the device and in the order in which they lie.
+    table: Tensor  # (n, k); it may be X itself
+    columns: np.ndarray  # (k,): where `table` has each of `watch`
+
+    @property
+    def watched(self) -> np.ndarray:
+        """(n, k): the entries that were asked for, in that order."""
+        return self.values_of(np.arange(len(self.watch)))
+
+    def values_of(self, places: np.ndarray) -> np.ndarray:
+        """The columns of `watched` at `places`."""
+        return fetch(self.table.index_select(1, send(self.columns[places], self.table.device)))[0]
 
 
 def survey(samples: Samples, watch: np.ndarray) -> Survey:
-    """One pass, and a second if X has gaps. `watch` holds flat positions within a sample."""
+    """One pass, and a second if X has gaps. `watch` holds distinct flat positions within a sample."""
     for complete in (True, False):
-        parts = _extremes(samples, watch, complete)
-        joined = torch.cat([part.flatten() for part in parts]).cpu()
-        by_sample, by_entry, watched = (
-            flat.view(part.shape).numpy()
-            for flat, part in zip(joined.split([p.numel() for p in parts]), parts)
-        )
+        *extremes, table, columns = _extremes(samples, watch, complete)
+        by_sample, by_entry = fetch(*extremes)
         if np.isfinite(by_sample).all():
             break
-    return Survey(by_sample, by_entry, watched, complete)
+    return Survey(by_sample, by_entry, complete, watch, table, columns)
 
 
-def _extremes(samples: Samples, watch: np.ndarray, complete: bool) -> tuple[Tensor, Tensor, Tensor]:
+def _extremes(
+    samples: Samples, watch: np.ndarray, complete: bool
+) -> tuple[Tensor, Tensor, Tensor, np.ndarray]:
+    """The fields `by_sample`, `by_entry`, `table` and `columns` of a survey."""
     if isinstance(samples, ShardedSamples):
-        by_sample, by_entry, watched = _extremes(samples._share, watch, complete)
-        by_sample, watched = (samples._joined("the check of X", part) for part in (by_sample, watched.T))
-        return by_sample, samples._widest(by_entry), watched.T
+        by_sample, by_entry, table, columns = _extremes(samples._share, watch, complete)
+        in_order = table.index_select(1, send(columns, table.device))  # shares may lie in different orders
+        by_sample, joined = (samples._joined("the check of X", part) for part in (by_sample, in_order.T))
+        return by_sample, samples._widest(by_entry), joined.T, np.arange(len(watch))
     modes, pieces = _as_stored(samples)
     stored_shape = [samples.sample_shape[mode] for mode in modes]
-    coordinates = np.unravel_index(watch, samples.sample_shape)
-    places = np.ravel_multi_index([coordinates[mode] for mode in modes], stored_shape)
-    order = np.argsort(places)
-    places, like = places[order], torch.empty(0, dtype=samples.dtype, device=samples.device)
-    indices = torch.as_tensor(places, device=samples.device)
+    like = torch.empty(0, dtype=samples.dtype, device=samples.device)
     by_sample, by_entry = (like.new_full((2, size), torch.inf) for size in (samples.n, samples.sample_size))
     by_sample[1], by_entry[1] = -torch.inf, -torch.inf
-    watched = like.new_empty(samples.n, len(watch))
+    if isinstance(samples, ResidentSamples) and len(watch) == samples.sample_size:
+        table = samples.tensor.flatten(1)
+        _extend(by_sample, by_entry, table, complete)
+        return by_sample, by_entry.view(2, *stored_shape), table, watch
+    coordinates = np.unravel_index(watch, samples.sample_shape)
+    stored_places = np.ravel_multi_index([coordinates[mode] for mode in modes], stored_shape)
+    places, columns = np.unique(stored_places, return_inverse=True)
+    indices = send(places, samples.device)
+    table = like.new_empty(samples.n, len(watch))
     for rows, entries, matrix in pieces:
         _extend(by_sample[:, rows], by_entry[:, entries], matrix, complete)
         inside = slice(*np.searchsorted(places, [entries.start, entries.stop]))
-        watched[rows, inside] = matrix.index_select(1, indices[inside] - entries.start)
+        table[rows, inside] = matrix.index_select(1, indices[inside] - entries.start)
     by_entry = by_entry.view(2, *stored_shape).permute(0, *(1 + np.argsort(modes)).tolist())
-    if (np.diff(order) < 0).any():
-        watched = watched[:, torch.as_tensor(np.argsort(order), device=samples.device)]
-    return by_sample, by_entry, watched
+    return by_sample, by_entry, table, columns
 
 
 def _as_stored(samples: Samples) -> tuple[list[int], Iterator[Piece]]:
@@ -85,12 +101,16 @@ def _as_stored(samples: Samples) -> tuple[list[int], Iterator[Piece]]:
     )
 
 
+def tile_entries(matrix: Tensor) -> int:
+    """How much of a matrix to take at a time, for work that reads it several times."""
+    return (_TILE_BYTES if matrix.is_cpu else budget(matrix.device) // 4) // matrix.element_size()
+
+
 def _extend(by_row: Tensor, by_column: Tensor, matrix: Tensor, complete: bool) -> None:
     """Widen the (lowest, highest) of each row and column to take in `matrix`."""
     if not matrix.is_contiguous() and matrix.T.is_contiguous():
         by_row, by_column, matrix = by_column, by_row, matrix.T
-    room = (_TILE_BYTES if matrix.is_cpu else budget() // 4) // matrix.element_size()
-    for rows, columns in tiles(len(matrix), matrix.shape[1], room):
+    for rows, columns in tiles(len(matrix), matrix.shape[1], tile_entries(matrix)):
         tile = matrix[rows, columns]
         for side, reduce, keep, gap in (
             (0, torch.amin, torch.minimum, torch.inf),

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from tensorreg.estimator.arguments import check_integer, check_seed
 from tensorreg.labels.labels import Labels
-from tensorreg.runtime.memory import batches
+from tensorreg.runtime.memory import batches, budget
 from tensorreg.runtime.transfer import fetch, send_like
 from tensorreg.samples import Samples
 from tensorreg.samples.mapped import Change
@@ -117,7 +117,7 @@ class RandomFilters(View):
 
         def change(block: Tensor) -> Tensor:
             series, each = as_series(block, self.time_mode_), thresholds[0, 0].nbytes * length
-            runs = batches(len(block), each, _CACHED_BYTES if block.is_cpu else None)
+            runs = batches(len(block), each, _CACHED_BYTES if block.is_cpu else budget(block.device) // 4)
             return torch.cat([features(series[run]) for run in runs])
 
         return change

@@ -1,10 +1,14 @@
 import os
 
+import numpy as np
 import pytest
+import torch
 
 from tensorreg import memory_budget
 from tensorreg.runtime import memory
 from tensorreg.runtime.memory import batches, budget, machine_memory, spare_memory
+from tensorreg.samples import as_samples
+from tests.kernels.simulated import GPU, simulated_gpu
 
 
 def test_a_block_overrides_the_environment(monkeypatch):
@@ -23,6 +27,19 @@ def test_a_bad_size(size):
 
 
 GB = 2**30
+
+
+@pytest.mark.parametrize(
+    ("free", "processes", "expected"), [(79 * GB, 1, 8 * GB), (GB, 1, GB // 4), (79 * GB, 2, GB // 4)]
+)
+def test_a_gpu_s_default_follows_its_free_memory_when_a_fit_begins(monkeypatch, free, processes, expected):
+    monkeypatch.delenv("TENSORREG_MEMORY", raising=False)
+    monkeypatch.setattr("tensorreg.runtime.distributed.world_size", lambda: processes)
+    with simulated_gpu(free_bytes=free):
+        as_samples(np.ones((2, 2)), "cuda")
+    assert (budget(GPU), budget(torch.device("cpu")), budget()) == (expected, GB // 4, GB // 4)
+    with memory_budget(1000):
+        assert budget(GPU) == 1000
 
 
 @pytest.fixture

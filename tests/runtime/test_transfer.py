@@ -2,6 +2,7 @@ import numpy as np
 import torch
 
 from tensorreg.runtime.transfer import fetch, send, send_like
+from tensorreg.samples import as_samples
 from tests.kernels.simulated import simulated_gpu
 
 
@@ -20,3 +21,12 @@ def test_any_arrays_go_there_and_back_for_one_wait(rng):
     assert activity.waits.total() == 1
     for ours, theirs in zip([*back, column, narrow], [*arrays, arrays[1][:1, 1], np.float32([0.1])]):
         np.testing.assert_array_equal(ours, theirs, strict=True)
+
+
+def test_a_large_array_goes_up_in_pieces_without_a_wait(rng, monkeypatch):
+    monkeypatch.setattr("tensorreg.runtime.transfer._STAGED_BYTES", 2**19)
+    X = rng.normal(size=(37, 101, 101))
+    with simulated_gpu() as activity:
+        samples = as_samples(X, "cuda")
+        assert (activity.waits.total(), activity.operations["copy_"]) == (0, 6)
+        np.testing.assert_array_equal(fetch(samples.tensor)[0], X)

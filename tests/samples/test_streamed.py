@@ -137,7 +137,7 @@ def test_a_fortran_array_that_is_read_once_is_not_copied():
 
 
 def test_fortran_order_is_copied_once_unless_a_budget_is_set(monkeypatch):
-    monkeypatch.setattr("tensorreg.runtime.memory._DEFAULT", "100")
+    monkeypatch.setattr("tensorreg.runtime.memory._DEFAULT", 100)
     X = np.ones((9, 5, 4), order="F")
     assert type(as_samples(X)) is ResidentSamples
     monkeypatch.setenv("TENSORREG_MEMORY", "100")

@@ -4,6 +4,8 @@ import warnings
 from itertools import combinations
 
 import numpy as np
+import torch
+from torch import Tensor
 
 from tensorreg.labels.outputs import to_numpy
 from tensorreg.samples import Samples
@@ -15,27 +17,34 @@ Symmetry = tuple[int, int, float | None]
 _MOST_ENTRIES, _MOST_SAMPLES = 2**22, 16
 
 
-def _some(samples: Samples, most: int) -> np.ndarray:
+def _some(samples: Samples, most: int) -> Tensor:
+    """Evenly spaced samples, with NaN for infinity."""
     count = min(samples.n, most, max(1, _MOST_ENTRIES // samples.sample_size))
-    values = to_numpy(gathered(samples.select(np.linspace(0, samples.n - 1, count).astype(int))))
-    return np.where(np.isfinite(values), values, np.nan)
+    values = gathered(samples.select(np.linspace(0, samples.n - 1, count).astype(int)))
+    return values.nan_to_num_(torch.nan, torch.nan, torch.nan)
 
 
-def _is_symmetric(values: np.ndarray, first: int, second: int) -> bool:
+def _is_symmetric(values: Tensor, first: int, second: int) -> bool:
     """Up to the rounding of text files. A gap on one side says nothing."""
-    slack = 1e-3 * np.abs(np.nan_to_num(values)).mean()
-    return not (np.abs(values - values.swapaxes(first + 1, second + 1)) > slack + 1e-3 * np.abs(values)).any()
+    sizes = values.abs()
+    slack = 1e-3 * (sizes.nansum() / sizes.numel() + sizes)
+    return not ((values - values.swapaxes(first + 1, second + 1)).abs() > slack).any()
 
 
 def learn_symmetries(samples: Samples) -> tuple[Symmetry, ...]:
-    shape, found = samples.sample_shape, []
-    for first, second in combinations(range(len(shape)), 2):
-        if shape[first] == shape[second] > 1 and _is_symmetric(_some(samples, 1), first, second):
-            values = _some(samples, _MOST_SAMPLES)
-            diagonal = np.unique(values.diagonal(0, first + 1, second + 1))
-            if _is_symmetric(values, first, second) and len(np.unique(values)) > len(diagonal):
-                is_fixed = len(diagonal) == 1 and np.isfinite(diagonal[0])
-                found.append((first, second, float(diagonal[0]) if is_fixed else None))
+    shape = samples.sample_shape
+    pairs = [(a, b) for a, b in combinations(range(len(shape)), 2) if shape[a] == shape[b] > 1]
+    if pairs:  # one sample rules out most
+        one = _some(samples, 1)
+        pairs = [pair for pair in pairs if _is_symmetric(one, *pair)]
+    found = []
+    for first, second in pairs:
+        drawn = _some(samples, _MOST_SAMPLES)
+        values = to_numpy(drawn)
+        diagonal = np.unique(values.diagonal(0, first + 1, second + 1))
+        if _is_symmetric(drawn, first, second) and len(np.unique(values)) > len(diagonal):
+            is_fixed = len(diagonal) == 1 and np.isfinite(diagonal[0])
+            found.append((first, second, float(diagonal[0]) if is_fixed else None))
     return tuple(found)
 
 
@@ -49,10 +58,7 @@ def check_symmetries(symmetries: tuple[Symmetry, ...], samples: Samples) -> None
                 "ones are not, so their predictions are wrong. If they hold one triangle, fill in the "
                 "other."
             )
-        elif (
-            level is not None
-            and (np.abs(diagonal - level) > 1e-4 * np.abs(np.nan_to_num(values)).max()).any()
-        ):
+        elif level is not None and ((diagonal - level).abs() > 1e-4 * values.nan_to_num().abs().max()).any():
             message = (
                 f"The training samples had {level:g} on the diagonal, and the new ones have not. Make it so."
             )

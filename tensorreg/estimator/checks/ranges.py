@@ -9,11 +9,15 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
+import torch
+from torch import Tensor
 
 from tensorreg.estimator.checks.form import Symmetry
 from tensorreg.labels.labels import is_labelled, is_numbered, read_axes
 from tensorreg.labels.names import listing
-from tensorreg.samples.survey import Survey
+from tensorreg.runtime.memory import batches
+from tensorreg.runtime.transfer import fetch, send, send_like
+from tensorreg.samples.survey import Survey, tile_entries
 
 _FEWEST = 8  # samples that show a range
 _MOST_WILD = 0.1  # the share of samples that can be exceptions; more are a second population
@@ -108,10 +112,10 @@ def learn_ranges(
     if used.sum() < _FEWEST:
         return None
     low, high = seen.by_sample[:, used].astype(np.float64)
-    level, watched = float(np.median(low / 2 + high / 2)), seen.watched[used]
-    centre, spread = _centre_and_spread(watched)
-    limit = _limit(_excess(watched, np.stack([centre, spread])).max(1))
-    bands = np.stack([centre, limit * spread])
+    level = float(np.median(low / 2 + high / 2))
+    centre, spread = _centre_and_spread(seen, np.flatnonzero(used))
+    limit = _limit(_furthest_entries(seen, centre, spread)[used])
+    bands = np.stack([centre, limit * spread])[:, seen.columns]
     return Ranges(
         level, _limit(np.maximum(high - level, level - low)), entries, bands, _bands(covariates[used])
     )
@@ -121,17 +125,20 @@ def check_samples(
     ranges: Ranges, seen: Survey, covariates: np.ndarray, naming: Naming, used: np.ndarray | None = None
 ) -> None:
     """Warn of samples outside `ranges`. `used` masks the training samples, and is None for new ones."""
-    count = seen.watched.shape[1]
-    bands = np.column_stack([ranges.bands[:, :count], *[[ranges.level, ranges.reach]] * 2])
-    excess = np.column_stack(
-        [_excess(seen.watched, bands[:, :count]), _excess(seen.by_sample.T, bands[:, count:])]
-    )
+    # An entry whose extremes keep to its band has no wild sample, so usually no value needs reading.
+    extremes = seen.by_entry.reshape(2, -1)[:, seen.watch]
+    suspects = np.flatnonzero(_excess(extremes, ranges.bands[:, : len(seen.watch)]).max(0) > 1)
+    count = len(suspects)
+    values = np.column_stack([*([seen.values_of(suspects)] if count else []), seen.by_sample.T])
+    bands = np.column_stack([ranges.bands[:, suspects], *[[ranges.level, ranges.reach]] * 2])
+    excess = _excess(values, bands)
     if (wild := _wild(excess, used)).size:
         row = wild[0]
-        column = int(excess[row, : count if excess[row, :count].max() > 1 else None].argmax())
-        value, place = np.r_[seen.watched[row], seen.by_sample[:, row]][column], "one entry"
+        column = int(excess[row, : count if excess[row, :count].max(initial=0) > 1 else None].argmax())
+        value, place = values[row, column], "one entry"
         if column < count:
-            place = f"entry ({', '.join(map(str, np.unravel_index(ranges.entries[column], naming.shape)))})"
+            index = np.unravel_index(ranges.entries[suspects[column]], naming.shape)
+            place = f"entry ({', '.join(map(str, index))})"
         _warn("X", wild, naming, f"{place} is {value:.4g}", bands[0, column], used is None)
     _check_columns("covariates", covariates, ranges.covariates, naming, used)
 
@@ -190,17 +197,44 @@ def _limit(distances: np.ndarray) -> float:
     return float(limits[np.flatnonzero(edges[:-1] > limits[1:]).max(initial=-1) + 1])
 
 
-def _centre_and_spread(watched: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Each entry's median, and the width of its range less the exceptions. It is infinite if that is 0."""
-    rows = np.linspace(0, len(watched) - 1, min(len(watched), _SCALE_SAMPLES)).astype(int)
-    drawn = np.ascontiguousarray(watched[rows].T)
-    present = np.isfinite(drawn)
-    ordered, counts = np.sort(np.where(present, drawn, np.inf)), present.sum(1)
+def _centre_and_spread(seen: Survey, used: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """For each column of the survey's table, its median over the rows `used`, and the width of its range
+    less the exceptions. The width is infinite where it would be 0.
+    """
+    rows = used[np.linspace(0, len(used) - 1, min(len(used), _SCALE_SAMPLES)).astype(int)]
+    drawn = seen.table.index_select(0, send(rows, seen.table.device)).T.contiguous()
+    counts = np.full(len(drawn), len(rows))
+    if not seen.complete:
+        [counts] = fetch(drawn.isfinite().sum(1))
+        drawn = drawn.nan_to_num(torch.inf, torch.inf, torch.inf)
     cut = np.ceil(_MOST_WILD * counts).astype(int)
     ranks = np.column_stack([cut, counts // 2, counts - 1 - cut]).clip(0, len(rows) - 1)
-    enough = counts >= _FEWEST
-    low, centre, high = np.where(enough, np.take_along_axis(ordered, ranks, 1).T, 0).astype(np.float64)
+    [found] = fetch(_sorted_rows(drawn).gather(1, send(ranks, drawn.device)))
+    low, centre, high = np.where(counts >= _FEWEST, found.T, 0).astype(np.float64)
     return centre, np.where(high > low, high - low, np.inf)
+
+
+def _sorted_rows(table: Tensor) -> Tensor:
+    """It may sort `table` in place. On the CPU, NumPy's sort is many times quicker than torch's."""
+    if not table.is_cpu:
+        return table.sort().values
+    table.numpy().sort()
+    return table
+
+
+def _furthest_entries(seen: Survey, centre: np.ndarray, spread: np.ndarray) -> np.ndarray:
+    """Each sample's largest `_excess` in the survey's table, found where that lies."""
+    table = seen.table
+    centres, spreads = send_like(np.stack([centre, spread]), table)
+    furthest = table.new_empty(len(table))
+    runs = batches(len(table), table.shape[1], tile_entries(table))
+    scratch = table.new_empty(-(-len(table) // len(runs)), table.shape[1])
+    for run in runs:
+        excess = torch.sub(table[run], centres, out=scratch[: run.stop - run.start]).abs_().div_(spreads)
+        if not seen.complete:
+            excess.masked_fill_(~table[run].isfinite(), 0)
+        torch.amax(excess, 1, out=furthest[run])
+    return fetch(furthest)[0]
 
 
 def _excess(table: np.ndarray, bands: np.ndarray) -> np.ndarray:
