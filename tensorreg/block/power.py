@@ -21,7 +21,19 @@ def random_seed_count(shape: Sequence[int]) -> int:
     return 2 if sum(size > 1 for size in shape) < 3 else int(np.clip(prod(shape) // 256, 8, 128))
 
 
+def draw_seeds(shape: Sequence[int], rng: np.random.Generator, nonnegative: bool) -> np.ndarray:
+    """The seeds that do not depend on the array, (seeds, Σ p_d): a constant one, and random ones."""
+    drawn = np.hstack([rng.standard_normal((random_seed_count(shape), size)) for size in shape])
+    return np.vstack([np.ones(sum(shape)), np.abs(drawn) if nonnegative else drawn])
+
+
 def rank_one(arrays: Tensor, levels: Tensor, rng: np.random.Generator, nonnegative: bool) -> list[Tensor]:
+    """`rank_one_from` seeds that are drawn here."""
+    seeds = send_like(draw_seeds(arrays.shape[1:], rng, nonnegative), arrays)
+    return rank_one_from(arrays, levels, seeds, nonnegative)
+
+
+def rank_one_from(arrays: Tensor, levels: Tensor, seeds: Tensor, nonnegative: bool) -> list[Tensor]:
     """Unit vectors, (M, p_d) per mode, whose outer product agrees best with each of `arrays` (M, p_1, …).
 
     Each step soft-thresholds at `levels` (M,) times the array's root mean square, the noise level of a
@@ -31,7 +43,7 @@ def rank_one(arrays: Tensor, levels: Tensor, rng: np.random.Generator, nonnegati
     peak = torch.linalg.vector_norm(arrays.flatten(1), torch.inf, dim=1).clamp_min(tiny)
     arrays = arrays / peak.view(-1, *[1] * len(shape))
     threshold = (levels * arrays.flatten(1).norm(dim=1) / prod(shape) ** 0.5)[:, None, None]
-    vectors = _seeds(arrays, rng, nonnegative)
+    vectors = _seeds(arrays, seeds, nonnegative)
     for iterations, share in _ROUNDS[min(len(shape), 3) - 1]:
         for _ in range(iterations):
             for mode in range(len(shape)):
@@ -47,14 +59,11 @@ def rank_one(arrays: Tensor, levels: Tensor, rng: np.random.Generator, nonnegati
     return [vector[:, 0] + 0.0 for vector in vectors]
 
 
-def _seeds(arrays: Tensor, rng: np.random.Generator, nonnegative: bool) -> list[Tensor]:
-    """(M, seeds, p_d) per mode: boxes where the array's sum is largest, the whole array, and random ones."""
-    shape = arrays.shape[1:]
+def _seeds(arrays: Tensor, drawn: Tensor, nonnegative: bool) -> list[Tensor]:
+    """(M, seeds, p_d) per mode: boxes where the array's sum is largest, and those that were `drawn`."""
     groups = [_boxes(arrays, share, nonnegative) for share in _BOXES]
     seeds = []
-    for mode, size in enumerate(shape):
-        drawn = rng.standard_normal((random_seed_count(shape), size))
-        shared = send_like(np.vstack([np.ones(size), np.abs(drawn) if nonnegative else drawn]), arrays)
+    for mode, shared in enumerate(drawn.split(list(arrays.shape[1:]), 1)):
         joined = torch.cat([*(group[mode] for group in groups), shared.expand(len(arrays), -1, -1)], 1)
         seeds.append(joined / joined.norm(dim=2, keepdim=True))
     return seeds

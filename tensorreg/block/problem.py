@@ -144,6 +144,10 @@ class BlockProblem(ABC):
         eta = solution.eta + (fixed - solution.iterate.fixed) @ self.basis
         return replace(solution, iterate=Iterate(solution.iterate.factors, fixed), eta=eta)
 
+    def for_graphs(self) -> Self:
+        """The same problem with tensors for the numbers that vary along a path, so that one graph serves."""
+        return self
+
     def own_descent(self, samples: Samples, start: Iterate, stopping: Stopping) -> Solution | None:
         """The solution, if the problem has a quicker way to it than the sweeps of `descend`."""
         return None

@@ -8,8 +8,9 @@ from torch import Tensor
 
 from tensorreg.algebra import outer_rows
 from tensorreg.block.least_squares import projector
-from tensorreg.block.power import random_seed_count, rank_one
+from tensorreg.block.power import draw_seeds, random_seed_count, rank_one_from
 from tensorreg.block.problem import BlockProblem, Iterate
+from tensorreg.block.sweeps.capturable import replay_if_possible
 from tensorreg.runtime.memory import batches
 from tensorreg.runtime.transfer import send_like
 from tensorreg.samples import Samples
@@ -29,15 +30,20 @@ def data_starts(
     level = send_like(levels, problem.weights).repeat(len(problem) // len(levels))
     shape, outputs = samples.sample_shape, problem.null_fixed.shape[1]
     elements = 5 * samples.sample_size + 3 * random_seed_count(shape) * (samples.sample_size // min(shape))
+    rng = np.random.default_rng(seed)
+    seeds = send_like([draw_seeds(shape, rng, problem.nonnegative) for _ in range(rank)], level)
+    lengths = send_like(_LENGTHS, level)
     parts = [
-        _greedy_start(samples, problem.take(members), rank, level[members], seed)
+        replay_if_possible(_greedy_start, samples, problem.take(members), level[members], seeds, lengths)
         for members in batches(len(problem), outputs * elements * samples.dtype.itemsize)
     ]
     return parts[0].unflatten(torch.cat([part.flatten() for part in parts]))
 
 
-def _greedy_start(samples: Samples, problem: BlockProblem, rank: int, levels: Tensor, seed: int) -> Iterate:
-    rng = np.random.default_rng(seed)
+def _greedy_start(
+    samples: Samples, problem: BlockProblem, levels: Tensor, seeds: Tensor, lengths: Tensor
+) -> Iterate:
+    """`seeds` has those of each component's power iterations."""
     residual, weights = problem.working_residual()
     root, lead, scale = weights.sqrt(), weights.shape[:2], problem.scale
     basis = problem.basis * root[:, :, None]
@@ -50,11 +56,11 @@ def _greedy_start(samples: Samples, problem: BlockProblem, rank: int, levels: Te
     # The second projection removes the first one's rounding error, which a large mean of X would magnify.
     left = off_basis(off_basis((residual * root)[:, :, None])[0])[0]
     components, scores, amplitudes, fixed_step = [], [], [], torch.zeros_like(problem.null_fixed)
-    for _ in range(rank):
+    for drawn in seeds:
         gradient = samples.weighted_sum((left[:, :, 0] * root).flatten(0, 1)).unflatten(0, lead)
         gradient = gradient if scale is None else gradient.mul_(scale[:, None])
-        vectors = rank_one(
-            gradient.flatten(0, 1), levels.repeat_interleave(lead[1]), rng, problem.nonnegative
+        vectors = rank_one_from(
+            gradient.flatten(0, 1), levels.repeat_interleave(lead[1]), drawn, problem.nonnegative
         )
         del gradient
         components.append([vector.unflatten(0, lead)[:, :, None] for vector in vectors])
@@ -66,7 +72,7 @@ def _greedy_start(samples: Samples, problem: BlockProblem, rank: int, levels: Te
     amplitude = torch.cat(amplitudes, 2)
     factors = [torch.cat(mode, 2) * amplitude ** (1 / len(vectors)) for mode in zip(*components)]
     direction = (torch.stack(scores, 2) * amplitude).sum(2)
-    return _best_length(problem, factors, direction, fixed_step, keep_valid=False)
+    return _best_length(problem, factors, direction, fixed_step, lengths, keep_valid=False)
 
 
 def random_starts(
@@ -76,22 +82,23 @@ def random_starts(
 
     All members get the same draws, scaled so that η varies about as much as the data ask for.
     """
-    rng, members = np.random.default_rng(seed), len(problem)
+    rng = np.random.default_rng(seed)
     draw = rng.random if uniform or problem.nonnegative else rng.standard_normal
-    problem = problem.repeat(count)
-    factors = [
-        problem.weights.new_tensor(draw((count, problem.null_fixed.shape[1], rank, size))).repeat(
-            members, 1, 1, 1
-        )
-        for size in samples.sample_shape
-    ]
+    lead = (count, problem.null_fixed.shape[1], rank)
+    draws = [send_like(draw((*lead, size)), problem.weights) for size in samples.sample_shape]
+    return replay_if_possible(_scaled_starts, samples, problem, draws, send_like(_LENGTHS, problem.weights))
+
+
+def _scaled_starts(samples: Samples, problem: BlockProblem, draws: list[Tensor], lengths: Tensor) -> Iterate:
+    factors = [drawn.repeat(len(problem), 1, 1, 1) for drawn in draws]
+    problem = problem.repeat(len(draws[0]))
     residual, weights = problem.working_residual()
     scores = centred_scores(samples, problem, factors)
     ratio = (
         (weights * residual.square()).sum(2).sqrt() / (weights * scores.square()).sum(2).sqrt()
     ).nan_to_num(0, 0)
     factors = [factor * ratio[..., None, None] ** (1 / len(factors)) for factor in factors]
-    return _best_length(problem, factors, scores * ratio[..., None], 0.0, keep_valid=True)
+    return _best_length(problem, factors, scores * ratio[..., None], 0.0, lengths, keep_valid=True)
 
 
 def given_start(
@@ -107,7 +114,7 @@ def given_start(
     if raw_fixed is not None:
         step = raw_fixed - problem.null_fixed
         step[..., :1] += shift
-    return _best_length(problem, factors, scores[:, :, 0], step, keep_valid=True)
+    return _best_length(problem, factors, scores[:, :, 0], step, send_like(_LENGTHS, step), keep_valid=True)
 
 
 def revive(point: Iterate, spare: Iterate) -> Iterate:
@@ -141,10 +148,11 @@ def _best_length(
     factors: Sequence[Tensor],
     scores: Tensor,
     fixed_step: Tensor | float,
+    lengths: Tensor,
     keep_valid: bool,
 ) -> Iterate:
     """Go from the null model towards a start, to the least loss, or all the way if `keep_valid`."""
-    lengths, null = send_like(_LENGTHS, scores), problem.null_fixed
+    null = problem.null_fixed
     step = torch.zeros_like(null) + fixed_step
     etas = null @ problem.basis + lengths.view(-1, 1, 1, 1) * (scores + step @ problem.basis)
     losses = problem.loss(etas).nan_to_num(torch.inf, torch.inf)

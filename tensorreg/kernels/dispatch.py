@@ -10,6 +10,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from tensorreg.runtime.graphs import stop_using_graphs
+
 _faults: list[str] = []  # why Triton cannot start in this process
 
 
@@ -21,6 +23,11 @@ def uses_triton(device: torch.device) -> bool:
     if forced == "triton" and device.type != "cuda" and os.environ.get("TRITON_INTERPRET") != "1":
         raise ValueError("TENSORREG_KERNELS=triton needs a CUDA device, or TRITON_INTERPRET=1.")
     return forced == "triton" or (forced == "auto" and device.type == "cuda" and _has_triton())
+
+
+def can_capture(device: torch.device) -> bool:
+    """Whether kernels stay on a CUDA device, as those in a graph must."""
+    return device.type == "cuda" and uses_triton(device)
 
 
 def launch(kernel: str, function: str, *args: Any, writes: tuple[Tensor, ...]) -> None:
@@ -40,7 +47,10 @@ def launch(kernel: str, function: str, *args: Any, writes: tuple[Tensor, ...]) -
         except Exception as error:  # a kernel is built at its first launch, before it has written anything
             if isinstance(error, torch.OutOfMemoryError) or os.environ.get("TENSORREG_KERNELS") == "triton":
                 raise
+            if device.type == "cuda" and torch.cuda.is_current_stream_capturing():
+                raise  # the kernel has just run outside the capture, so the fault is the graph's
             _faults.append(_cause(error))
+            stop_using_graphs("cannot hold a kernel that runs on the host")
     run = getattr(import_module(f"tensorreg.kernels.cpu.{kernel}"), function)
     if device.type == "cpu":
         run(*args)

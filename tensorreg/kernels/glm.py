@@ -35,6 +35,9 @@ class Data(NamedTuple):
     y: Tensor  # (K, n)
     offset: Tensor  # (K, n)
     weights: Tensor  # (B, n): rows sum to 1
+    # (4,) in float64: l1, l2, tol and max_iter. As a tensor, they can change between the replays of a graph.
+    # A problem is done when a sweep's gain is below tol² times its objective.
+    settings: Tensor
 
 
 class SweepState(NamedTuple):
@@ -48,10 +51,6 @@ class SweepState(NamedTuple):
 
 class SweepOptions(NamedTuple):
     rank: int
-    l1: float
-    l2: float
-    tol: float  # a problem is done when a sweep's gain is below tol² times its objective
-    max_iter: int
     logistic: bool
     intercept: bool
     nonnegative: bool

@@ -1,4 +1,4 @@
-"""Forward and backward steps of SURF's Algorithm 1 for a batch of B paths, many steps a launch.
+"""Forward and backward steps of SURF's Algorithm 1 for a batch of B paths, many steps a call.
 
 Everything is in units of the step size, so a step changes W by 1 in ℓ1 norm. W is the outer product of
 factors that are never normalised, which turns eq. 14 into adding a multiple of one slice of X to the other
@@ -57,12 +57,22 @@ class Stops(NamedTuple):
 
 
 class Log(NamedTuple):
-    """The steps of one launch."""
+    """The steps of one call."""
 
     length: Tensor  # (B,)
     wanted: Tensor  # (B,): the position whose slice the next step needs and is not held, else -1
     positions: Tensor  # (B, T)
     numbers: Tensor  # (B, T, 3): the factor's new value there, λ and ‖W‖₁
+
+
+def empty_log(state: State, most: int) -> Log:
+    batch, taken = len(state.level), state.taken
+    return Log(
+        taken.new_zeros(batch),
+        taken.new_full((batch,), -1),
+        taken.new_zeros(batch, most),
+        state.level.new_zeros(batch, most, 3),
+    )
 
 
 def take_steps(
@@ -73,13 +83,7 @@ def take_steps(
     A path halts early once it has passed its grid, or when it wants a slice. One that has taken `max_steps`
     in all stands still, and passes the rest of its grid as it is. Modes of size 1 need no slice.
     """
-    batch, taken = len(state.level), state.taken
-    log = Log(
-        taken.new_zeros(batch),
-        taken.new_full((batch,), -1),
-        taken.new_zeros(batch, most),
-        state.level.new_zeros(batch, most, 3),
-    )
+    log = empty_log(state, most)
     terms = prod(sorted(shape)[2:])  # the most rows of a slice that add up to one row of a design
     tensors = (*slices, *fits, *state, *stops, *log)
     launch("stagewise", "take_steps", max_steps, terms, *tensors, writes=(*state, *stops[1:], *log))

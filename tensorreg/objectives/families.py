@@ -26,6 +26,12 @@ class Family(ABC):
             raise ValueError(f"link must be one of {options} for the {self.name} family; got {link!r}.")
         self.link_name = self.links[0] if link == "auto" else link
 
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Family) and (type(other), other.link_name) == (type(self), self.link_name)
+
+    def __hash__(self) -> int:
+        return hash((type(self), self.link_name))
+
     @property
     def link(self) -> Link:
         return LINKS[self.link_name]

@@ -7,7 +7,7 @@ operation.
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property, lru_cache, reduce
-from typing import Self
+from typing import NamedTuple, Self
 
 import torch
 from torch import Tensor
@@ -103,6 +103,13 @@ class Constraints:
 NO_CONSTRAINTS = Constraints()
 
 
+class PenaltyTables(NamedTuple):
+    modes: Tensor  # (N, Σ I_n): 1 where a row of a stack belongs to the mode
+    l1_by_mode: Tensor  # that, times the weight of each |a|
+    l2_by_mode: Tensor  # and times the weight of each a²
+    l2: Tensor  # (Σ I_n, 1, 1): the weight of each a²/2
+
+
 @dataclass(frozen=True)
 class FactorPenalty:
     """alpha·Σ (l1_ratio·|a| + (1 − l1_ratio)·a²/(2·variance)) over a stack, and its constraints.
@@ -116,6 +123,11 @@ class FactorPenalty:
     l1_ratio: float = 1.0
     nonnegative: Signs = False
     constraints: Constraints = NO_CONSTRAINTS
+    tables: PenaltyTables | None = None  # if given, `alpha` only says whether there is a penalty
+
+    def for_graphs(self) -> Self:
+        """The same penalty with tensors for its numbers, so that one graph serves a whole path."""
+        return replace(self, alpha=float(self.alpha > 0), l1_ratio=1.0, tables=self._tables)
 
     def is_nonnegative(self, mode: int) -> bool:
         return self.nonnegative[mode] if isinstance(self.nonnegative, tuple) else self.nonnegative
@@ -139,28 +151,34 @@ class FactorPenalty:
         """The weight of each |a|."""
         return self.alpha * self.l1_ratio
 
-    @cached_property
+    @property
     def l2(self) -> Tensor:
         """The weight of each a²/2, (Σ I_n, 1, 1)."""
-        return (self.alpha * (1 - self.l1_ratio) / self.variances)[:, None, None]
+        return self._tables.l2
 
     @property
     def _modes(self) -> Tensor:
+        if self.tables is not None:
+            return self.tables.modes
         return _membership(self.shape, self.variances.device, self.variances.dtype)
 
     @cached_property
-    def _weights(self) -> tuple[Tensor, Tensor]:
-        return self._modes * self.l1, self._modes * self.l2[:, 0, 0] / 2
+    def _tables(self) -> PenaltyTables:
+        if self.tables is not None:
+            return self.tables
+        modes = self._modes
+        l2 = self.alpha * (1 - self.l1_ratio) / self.variances
+        return PenaltyTables(modes, modes * self.l1, modes * l2 / 2, l2[:, None, None])
 
     def shares(self, stack: Tensor) -> tuple[Tensor, Tensor]:
         """The l1 and the l2 term of each column, (N, S·R)."""
-        flat, (l1, l2) = stack.flatten(1), self._weights
+        flat, tables = stack.flatten(1), self._tables
         if self.constraints.orthogonal:
             parts = list(flat.split(self.shape))
             for mode in self.constraints.orthogonal:
                 parts[mode] = parts[mode].square().mean(0).sqrt().expand_as(parts[mode])
             flat = torch.cat(parts)
-        return l1 @ flat.abs(), l2 @ flat.square()
+        return tables.l1_by_mode @ flat.abs(), tables.l2_by_mode @ flat.square()
 
     def balance(self, stack: Tensor) -> Tensor:
         """Move scale between the modes of each component so that the tensor stays and the penalty falls.

@@ -14,13 +14,14 @@ without `other=` are undefined on a GPU, so here they are NaN instead of the int
 from contextlib import contextmanager
 from unittest import mock
 
+import numpy as np
 import torch
 from triton.runtime.interpreter import interpreter_builder as builder
 
 
 class _Accesses:
     def __init__(self, tensors):
-        self.spans = [_span(tensor) for tensor in tensors if tensor.numel()]
+        self.spans = np.array([_span(tensor) for tensor in tensors if tensor.numel()], np.uint64)
         self.program = None
         self.loaded, self.stored = set(), set()
         self.others_loaded, self.others_stored = set(), set()
@@ -54,11 +55,10 @@ class _Accesses:
             self.others_stored |= self.stored
             self.loaded, self.stored = set(), set()
             self.barrier()
-        addresses = pointers.data[mask.data.astype(bool)].tolist()
-        if addresses:
-            low, high = min(addresses), max(addresses)
-            assert any(first <= low and high <= last for first, last in self.spans), "out of bounds"
-        return addresses
+        addresses = pointers.data[mask.data.astype(bool)]
+        inside = (self.spans[:, :1] <= addresses) & (addresses <= self.spans[:, 1:])
+        assert inside.any(0).all(), "out of bounds"  # the rows of one tile may lie in different tensors
+        return addresses.tolist()
 
 
 def _span(tensor):

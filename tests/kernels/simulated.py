@@ -2,8 +2,8 @@
 
 Tensors "on the device" are CPU tensors with a mark on their storage. As on a GPU, they refuse to mix with
 host tensors or to become NumPy arrays, and the operations that make the host wait for them are counted.
-Triton launchers run and are counted, but Numba does their arithmetic. Speed, streams and rounding are not
-simulated.
+Triton launchers run and are counted, but Numba does their arithmetic. Graphs are captured and replayed, and a
+capture refuses a wait and a copy from the host. Speed, streams and rounding are not simulated.
 """
 
 import os
@@ -11,7 +11,7 @@ import sys
 from collections import Counter
 from contextlib import contextmanager, nullcontext
 from dataclasses import dataclass, field
-from functools import cache
+from functools import cache, partial
 from importlib import import_module
 from types import SimpleNamespace
 from unittest import mock
@@ -22,6 +22,10 @@ import torch
 from torch import Tensor
 from torch.overrides import TorchFunctionMode
 from torch.utils._python_dispatch import TorchDispatchMode
+
+from tensorreg.runtime.graphs import calls, shelf
+from tests.kernels.simulated_graphs import SimulatedGraph
+from tests.kernels.simulated_graphs import on_device as _on_device
 
 GPU, CPU = torch.device("cuda", 0), torch.device("cpu")
 _COMPOSITE = torch._C.DispatchKey.CompositeImplicitAutograd
@@ -44,11 +48,25 @@ class Activity:
     launches: Counter = field(default_factory=Counter)  # of Triton kernels
     operations: Counter = field(default_factory=Counter)  # of torch
     waits: Counter = field(default_factory=Counter)
+    graphs: Counter = field(default_factory=Counter)  # "captures", "replays", and the "nodes" replayed
+    capture: SimulatedGraph | None = None  # the one under way
 
     def totals(self):
-        return np.array([self.launches.total(), self.operations.total(), self.waits.total()])
+        """Triton's launches, the other operations and the waits. A replay is one operation."""
+        operations = self.operations.total() + self.graphs["replays"]
+        return np.array([self.launches.total(), operations, self.waits.total()])
+
+    def run(self, function, args, kwargs):
+        return (
+            function(*args, **kwargs) if self.capture is None else self.capture.record(function, args, kwargs)
+        )
+
+    def refuse_in_capture(self, what):
+        if self.capture is not None:
+            raise RuntimeError(f"{what} is not permitted while a stream is capturing")
 
     def wait(self):
+        self.refuse_in_capture("waiting for the device")
         frame = sys._getframe()
         while frame.f_back and not _is_caller(frame.f_globals["__name__"]):
             frame = frame.f_back
@@ -57,10 +75,6 @@ class Activity:
 
 def _is_caller(module):
     return module.startswith("tensorreg.") and not module.endswith((".outputs", ".transfer", ".batched"))
-
-
-def _on_device(tensor):
-    return getattr(tensor.untyped_storage(), "on_device", False)
 
 
 def _tensors(*values):
@@ -106,7 +120,7 @@ class _Counting(TorchDispatchMode):
             self.activity.wait()
         if not func.is_view and name not in _NOT_KERNELS:
             self.activity.operations[name] += 1
-        return func(*args, **kwargs)
+        return func(*args, **kwargs) if func.is_view else self.activity.run(func, args, kwargs)
 
 
 class _Device(TorchFunctionMode):
@@ -153,6 +167,8 @@ class _Device(TorchFunctionMode):
         target = source if device is None else device.type == "cuda"
         if args and isinstance(args[0], Tensor):
             target = _on_device(args[0])
+        if source != target:
+            self.activity.refuse_in_capture("a copy between the host and the device")
         # A plain copy to the device waits for the stream too.
         if source != target and (source or not non_blocking):
             self.activity.wait()
@@ -165,6 +181,8 @@ class _Device(TorchFunctionMode):
         if name in ("numpy", "__array__"):
             raise TypeError("can't convert cuda:0 device type tensor to numpy. Use Tensor.cpu() first.")
         hosted = any(tensor.ndim and not on for tensor, on in zip(_tensors(args, kwargs), placed))
+        if hosted and name == "copy_":
+            self.activity.refuse_in_capture("a copy between the host and the device")
         if name in ("__getitem__", "__setitem__"):
             index = args[1] if isinstance(args[1], tuple) else (args[1],)
             if not placed[0] and any(tensor.ndim and _on_device(tensor) for tensor in _tensors(index)):
@@ -181,14 +199,14 @@ class _Device(TorchFunctionMode):
             )
 
 
-def _launcher_then_numba(path):
+def _launcher_then_numba(activity, path):
     """Stands in for a module of `tensorreg.kernels.cuda`."""
 
     def both(function):
         def run(*args):
             getattr(import_module(path), function)(*args)
             with torch._C.DisableTorchFunction():
-                getattr(import_module(path.replace(".cuda.", ".cpu.")), function)(*args)
+                activity.run(getattr(import_module(path.replace(".cuda.", ".cpu.")), function), args, {})
 
         return run
 
@@ -198,8 +216,8 @@ def _launcher_then_numba(path):
 
 
 @contextmanager
-def simulated_gpu(free_bytes=2**34, has_triton=True):
-    """Make `device="cuda"` work for a block, and yield its `Activity`."""
+def simulated_gpu(free_bytes=2**34, has_triton=True, may_give_up_graphs=False):
+    """Make `device="cuda"` work for a block, and yield its `Activity`. The block begins without any graph."""
     if torch.cuda.is_available():
         pytest.skip("cached tensors of a simulated GPU would be taken for those of the real one")
     triton, activity = pytest.importorskip("triton"), Activity()
@@ -218,6 +236,7 @@ def simulated_gpu(free_bytes=2**34, has_triton=True):
         "mem_get_info": (free_bytes, free_bytes),
         "memory_reserved": 0,
         "memory_allocated": 0,
+        "graph_pool_handle": (0, 1),
         **dict.fromkeys(
             ["device", "stream", "Stream", "current_stream", "synchronize", "set_device"], mock.MagicMock()
         ),
@@ -226,10 +245,16 @@ def simulated_gpu(free_bytes=2**34, has_triton=True):
         mock.patch.multiple(
             torch.cuda, **{name: mock.Mock(return_value=each) for name, each in answers.items()}
         ),
+        mock.patch.object(torch.cuda, "CUDAGraph", partial(SimulatedGraph, activity)),
+        mock.patch.object(torch.cuda, "is_current_stream_capturing", lambda: activity.capture is not None),
+        mock.patch.object(shelf, "_shelves", shelf._Shelves()),
+        mock.patch.object(calls, "_faults", []),
         mock.patch.dict(os.environ, TENSORREG_KERNELS="auto"),
-        mock.patch("tensorreg.kernels.dispatch.import_module", _launcher_then_numba),
+        mock.patch("tensorreg.kernels.dispatch.import_module", partial(_launcher_then_numba, activity)),
         mock.patch("tensorreg.kernels.dispatch._has_triton", lambda: has_triton),
         mock.patch.object(triton.JITFunction, "run", launch),
         _Device(activity),
     ):
         yield activity
+        # The library only warns of this, and many tests ignore warnings.
+        assert may_give_up_graphs or not calls._faults, f"A graph {calls._faults[0]}"

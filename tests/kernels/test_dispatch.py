@@ -70,7 +70,7 @@ def test_where_triton_cannot_start_a_gpu_fit_is_the_same_and_warns_once(
     driver, has_triton = mock.Mock(), dispatch._has_triton
     driver.active.get_current_target.side_effect = error if stage == "driver" else None
     with (
-        simulated_gpu(),
+        simulated_gpu(may_give_up_graphs=True),
         mock.patch.object(dispatch, "_has_triton", has_triton),
         mock.patch.object(import_module("triton.runtime"), "driver", driver),
         mock.patch("triton.JITFunction.run", side_effect=error) as launches,

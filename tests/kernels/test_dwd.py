@@ -80,7 +80,7 @@ class Plain:
         return (coef if length == 1 else start + length * move), fall, length
 
 
-@pytest.mark.parametrize("shape", [(1, 1, 1, 0, 3), (2, 2, 2, 2, 7), (1, 1, 3, 1, 37), (1, 1, 1, 1, 530)])
+@pytest.mark.parametrize("shape", [(1, 1, 1, 0, 3), (2, 2, 2, 2, 7), (1, 1, 3, 1, 37), (1, 1, 1, 1, 2070)])
 def test_matches_a_plain_version(rng, device, dtype, shape):
     problems = random_problems(rng, *shape)
     coefs, falls, losses = descend(problems, device, dtype, max_steps=2, max_sweeps=3, tol=0.05, settled=0)

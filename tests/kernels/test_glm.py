@@ -1,5 +1,6 @@
 from dataclasses import replace
 from itertools import pairwise
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -27,7 +28,8 @@ CASES = {
 
 
 def draw(rng, shape, n, outputs, rank, changes, count=1):
-    options = glm.SweepOptions(rank, 0.01, 0.02, 0.0, 9, True, True, False)._replace(**changes)
+    defaults = {"l1": 0.01, "l2": 0.02, "tol": 0.0, "logistic": True, "intercept": True, "nonnegative": False}
+    options = SimpleNamespace(rank=rank, **defaults | changes)
     X, scale = rng.normal(size=(n, *shape)) + 1, rng.uniform(0.5, 1.5, (count, *shape))
     basis, weights = np.vstack([np.ones(n), rng.normal(size=n)]), rng.random((count, n)) * (np.arange(n) > 0)
     y = np.eye(outputs + (outputs == 1))[rng.integers(0, max(outputs, 2), n)].T[:outputs]
@@ -44,10 +46,10 @@ def sweep(X, scale, data, point, options, sweeps, device, dtype=torch.float64, r
         torch.tensor(np.ascontiguousarray(part), dtype=dtype, device=device)
         for part in (X, scale, entries, *data, np.stack([point, point], 1), *zeros)
     )
-    data, state = (
-        glm.Data(torch.tensor(np.cumsum([0, *shape]), device=device), *rest[:4]),
-        glm.SweepState(*rest[4:]),
-    )
+    settings = torch.tensor([options.l1, options.l2, options.tol, 9], dtype=torch.float64, device=device)
+    data = glm.Data(torch.tensor(np.cumsum([0, *shape]), device=device), *rest[:4], settings)
+    state = glm.SweepState(*rest[4:])
+    options = glm.SweepOptions(*(getattr(options, name) for name in glm.SweepOptions._fields))
     with torch.device("meta"):
         if not reduced:
             glm.run_sweeps(entries, scale, data, state, options, range(sweeps))
@@ -122,6 +124,16 @@ def test_a_sweep_matches_a_plain_version(case, rng, device, dtype):
 
 
 @pytest.mark.parametrize("backend", TRITON)
+def test_samples_beyond_those_in_registers(backend, rng, monkeypatch):
+    monkeypatch.setattr("tensorreg.kernels.cuda.tiles._MOST_ROW_WARPS", 1)
+    X, scale, data, point, options = draw(rng, (2, 2), 140, 1, 1, {})
+    expected = plain_sweep(X * scale[0], *data[:3], data[3][0], point[0], options)
+    with running(backend) as device:
+        state = sweep(X, scale, data, point, options, 1, device, reduced=True)
+    np.testing.assert_allclose(state.eta[0], expected, atol=1e-9)
+
+
+@pytest.mark.parametrize("backend", TRITON)
 def test_momentum_and_stopping_agree_between_the_versions(backend, rng):
     X, scale, data, point, options = draw(rng, (2, 2), 6, 1, 1, {"logistic": False, "tol": 0.03}, count=2)
     states = []
@@ -184,11 +196,13 @@ def test_compiles_at_real_sizes(reduced):
             return torch.empty(shape, dtype=dtype, device="meta")
 
         count, outputs, n = (60, 8, 20_000) if reduced else (18, 1, 170)
-        data = glm.Data(new(3).long(), new(3, n), new(outputs, n), new(outputs, n), new(count, n))
+        data = glm.Data(
+            new(3).long(), new(3, n), new(outputs, n), new(outputs, n), new(count, n), new(4).double()
+        )
         state = glm.SweepState(
             new(count, 2, outputs, 411), new(count, outputs, n), new(count, outputs), new(count, 5)
         )
-        options = glm.SweepOptions(3, 0.1, 0.1, 0.01, 500, *[not reduced] * 3)
+        options = glm.SweepOptions(3, *[not reduced] * 3)
         if reduced:
             glm.run_block(new(count * outputs * 3, 100, n), data, state, options, 0)
         else:

@@ -73,54 +73,57 @@ def test_the_dense_models_give_the_cpu_fit(model):
 
 
 def cost_of_a_sweep(model, shape, module):
-    """The median Triton launches, torch operations and waits in one turn of `module`'s progress loop."""
+    """The mean nodes replayed, operations issued and waits in a turn of `module`'s loop, once warm."""
     costs = []
+
+    def spent():
+        launches, operations, waits = activity.totals()
+        return np.array([activity.graphs["nodes"], launches + operations, waits])
 
     def track(turns, *args):
         for turn in turns:
-            before = activity.totals()
+            before = spent()
             yield turn
-            costs.append(activity.totals() - before)
+            costs.append(spent() - before)
 
-    with simulated_gpu() as activity, mock.patch(f"tensorreg.{module}.track", track):
+    with simulated_gpu() as activity:
         fit(model, shape, "cuda")
-    return np.median(costs, axis=0)
+        with mock.patch(f"tensorreg.{module}.track", track):
+            fit(model, shape, "cuda")
+    return np.mean(costs, axis=0)
 
 
-FEW = {"n_init": 2, "tol": 1e-14, "max_iter": 5}
+FEW = {"n_init": 2, "tol": 1e-14, "max_iter": 8}
 
 
 @pytest.mark.parametrize(
-    ("model", "more", "module", "launches", "waits"),
+    ("model", "more", "module"),
     [
-        (tr.TensorGLMCV(ranks=(2,), alphas=[0.01], cv=2, **FEW), {"cv": 8}, "block.descent", 2, 1),
-        (
-            tr.MultiwayDWDCV(l1s=[0.001], l2s=[1.0], cv=2, **FEW),
-            {"cv": 8, "l2s": [1, 2]},
-            "block.descent",
-            2,
-            1,
-        ),
-        (tr.SparseCP(rank=2, alpha=0.1, **FEW), {"rank": 4}, "models.parafac.solver.descent", 3, 1),
-        (
-            tr.SparseCP(rank=2, alpha=0.1, solver="adamax", **FEW),
-            {"rank": 4},
-            "models.parafac.solver.adamax",
-            3,
-            2,
-        ),
+        (tr.TensorGLMCV(ranks=(2,), alphas=[0.01], cv=2, **FEW), {"cv": 8}, "block"),
+        (tr.MultiwayDWDCV(l1s=[0.001], l2s=[1.0], cv=2, **FEW), {"cv": 8, "l2s": [1, 2]}, "block"),
+        (tr.SparseCP(rank=2, alpha=0.1, **FEW), {"rank": 4}, "models.parafac.solver"),
     ],
-    ids=["GLM", "DWD", "PARAFAC", "Adamax"],
+    ids=["GLM", "DWD", "PARAFAC"],
 )
-def test_a_sweep_costs_the_same_with_more_coordinates_folds_and_starts(model, more, module, launches, waits):
+def test_a_sweep_is_one_replay_with_any_coordinates_folds_and_starts(model, more, module):
+    module = f"{module}.sweeps.on_device"
     small = cost_of_a_sweep(model, (4, 3), module)
-    large = cost_of_a_sweep(clone(model).set_params(n_init=8, **more), (16, 12), module)
-    assert small[0] == large[0] == launches
-    assert large[1] <= 1.2 * small[1]  # rejected sweeps and the order of a contraction move it a little
-    assert max(small[2], large[2]) <= waits
+    large = cost_of_a_sweep(clone(model).set_params(n_init=3, **more), (16, 12), module)
+    assert 50 < large[0] <= 1.2 * small[0]  # the order of a contraction moves it a little
+    assert max(small[1], large[1]) <= 4  # the first sweep also loads the arguments
+    assert max(small[2], large[2]) <= 1 / 3
 
 
-def test_a_stagewise_path_costs_the_same_with_more_coordinates_and_steps():
+def test_an_adamax_step_is_one_replay(monkeypatch):
+    model, module = tr.SparseCP(rank=2, solver="adamax", max_iter=2), "models.parafac.solver.adamax"
+    short = cost_of_a_sweep(model, (4, 3), module)
+    monkeypatch.setattr(f"tensorreg.{module}._ROUND", 4)
+    long = cost_of_a_sweep(model, (4, 3), module)
+    assert long[1] - short[1] == 3
+    assert long[2] == short[2] == 1
+
+
+def test_a_stagewise_path_waits_once_in_many_steps():
     def cost(shape, step_size):
         X = torch.tensor(np.random.default_rng(0).normal(size=(48, *shape)))
         with simulated_gpu() as activity:
@@ -129,8 +132,8 @@ def test_a_stagewise_path_costs_the_same_with_more_coordinates_and_steps():
 
     (few, small), (many, large) = cost((4, 3), 0.2), cost((16, 12), 0.02)
     assert many > 5 * few
-    assert small[0] == large[0] == 1
-    assert (large <= small).all()
+    assert small[0] == large[0]  # after the capture, the host launches no kernel itself
+    assert large[2] - small[2] <= many / 64
 
 
 def test_stagewise_folds_share_their_launches():
@@ -144,7 +147,7 @@ def test_data_too_large_for_the_gpu_is_streamed_to_it(order):
     expected, resident = fit(model, (4, 3), "cpu"), activity_of(model, (4, 3))
     with simulated_gpu(free_bytes=1000) as streamed, tr.memory_budget(4000):
         np.testing.assert_allclose(fit(model, (4, 3), "cuda", order), expected, atol=1e-8)
-    assert streamed.operations.total() > resident.operations.total()
+    assert streamed.operations["copy_"] > 2 * resident.operations["copy_"]
 
 
 @pytest.mark.parametrize(

@@ -13,6 +13,14 @@ from tests.kernels.harness import TOLERANCE, TRITON, check_compiles, check_whole
 from tests.models.surf.plain import correlated, low_rank_data, outer, plain_path
 
 
+@pytest.fixture(autouse=True)
+def few_programs(monkeypatch):
+    """The interpreter runs them one after another, and each then has several rows."""
+    pytest.importorskip("triton")
+    monkeypatch.setattr("tensorreg.kernels.cuda.stagewise._MOST_PROGRAMS", 2)
+    monkeypatch.setattr("tensorreg.models.surf.stagewise._TRITON_STEPS_BETWEEN_SLICES", 3)
+
+
 @pytest.mark.parametrize(("n", "shape"), [(9, (5,)), (131, (17, 3)), (11, (3, 1, 2)), (13, (2, 3, 2, 2))])
 def test_steps_match_the_printed_algorithm(rng, device, dtype, n, shape):
     X, y, _ = low_rank_data(rng, n, shape)
@@ -77,17 +85,17 @@ def test_a_whole_fit(rng, backend, kernel, arguments):
     )
 
 
-def test_launches_do_not_grow_with_steps_or_folds(rng):
+def test_a_step_is_one_launch_for_all_folds_and_rows(rng, monkeypatch):
+    monkeypatch.setattr("tensorreg.kernels.cuda.stagewise._MOST_PROGRAMS", 256)
     X, y, _ = low_rank_data(rng, 20, (2, 2))
     x, response = torch.tensor(X), torch.tensor(y)
-    for folds, steps in [(1, 2), (3, 4)]:
-        weights, settings = torch.ones(folds, 20, dtype=x.dtype), Settings(0.1, 0.01, None, steps)
-        problems = Problems(slice_source(ResidentSamples(x)), x.new_zeros(20, 0), weights, weights, settings)
-        tracer = Stagewise(problems, problems.response(response), settings)
-        with running("interpreter"), recording() as launches:
-            tracer.advance(problems, x.new_zeros(1))
-        assert tracer.taken.tolist() == [steps] * folds
-        assert len(launches) == 1
+    weights, settings = torch.ones(3, 20, dtype=x.dtype), Settings(0.1, 0.01, None, 3)
+    problems = Problems(slice_source(ResidentSamples(x)), x.new_zeros(20, 0), weights, weights, settings)
+    tracer = Stagewise(problems, problems.response(response), settings)
+    with running("interpreter"), recording() as launches:
+        tracer.advance(problems, x.new_zeros(1))
+    assert tracer.taken.tolist() == [3] * 3
+    assert [keywords["grid"] for _, _, keywords in launches] == [(3, 5)] * 3
 
 
 def test_compiles_at_the_papers_size():
@@ -106,6 +114,6 @@ def test_compiles_at_the_papers_size():
         taken, passed = empty(batch, batch, dtype=torch.int64)
         state = State(*empty((batch, size), (batch, size, n), (batch, n), batch), taken)
         stops = Stops(*empty((batch, 13)), passed, *empty((batch, 13, size), (batch, 13)))
-        take_steps(shape, slices, fits, state, stops, 2**62, 1024)
+        take_steps(shape, slices, fits, state, stops, 2**62, 2)
 
     assert len(check_compiles(call)) == 4

@@ -398,8 +398,12 @@ def _run(
     start: int, stop: int, queue: Iterator[int], entries: ndarray, scales: ndarray, *arguments: Any
 ) -> None:
     """One thread's work. Problems take unequal times, so it draws them from a `queue`, not from its range."""
-    (edges, basis, y, offset, weights), state, rest = arguments[:5], arguments[5:9], arguments[9:]
-    (outputs, n), q, reduced, rank = y.shape, len(basis), *rest[2:4]
+    edges, basis, y, offset, weights, settings = arguments[:6]
+    state = arguments[6:10]
+    first, last, reduced, rank, *flags = arguments[10:]
+    l1, l2, tol, max_iter = settings.tolist()
+    rest = (first, last, reduced, rank, l1, l2, tol, int(max_iter), *flags)
+    (outputs, n), q = y.shape, len(basis)
     # Designs that are handed over need only the number of modes.
     terms, gaps = _terms(tuple(range(len(edges)) if reduced else edges.tolist()), rank, q)
     size = len(entries) // (len(weights) * outputs) if reduced else rank * np.diff(edges).max()
@@ -418,6 +422,6 @@ def _run(
 
 
 def descend(*arguments: Any) -> None:
-    points, eta, _, _, first, last = arguments[7:13]
+    points, eta, _, _, first, last = arguments[8:14]
     work = 20 * (last - first) * points.shape[3] * eta.shape[1:].numel()
     spread(_run, len(points), work, iter(range(len(points))), *arguments)

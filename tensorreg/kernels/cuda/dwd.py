@@ -1,7 +1,8 @@
 """The DWD kernel in Triton; `tensorreg.kernels.dwd` states the problem, and `cpu/dwd.py` has the same steps.
 
 One program solves one problem. Its threads all work out the same step, and share the sums over the samples.
-Vectors stay in global memory, so that they can have any length.
+A sweep keeps the first BLOCK samples in registers, and those of a LONG vector in global memory. Coordinate j
+is a row of the design below m, and then one of the basis.
 """
 
 # Triton reads annotations as argument types, so only those that it needs are given.
@@ -9,27 +10,12 @@ Vectors stay in global memory, so that they can have any length.
 
 from typing import Any
 
+import torch
 import triton
 import triton.language as tl
 
-from tensorreg.kernels.cuda.tiles import OPTIONS, tile
-
-
-@triton.jit
-def _add(vector, amount, other, length, BLOCK: tl.constexpr):
-    for start in range(0, length, BLOCK):
-        at = start + tl.arange(0, BLOCK)
-        inside = at < length
-        tl.store(vector + at, tl.load(vector + at, inside) + amount * tl.load(other + at, inside), inside)
-    tl.debug_barrier()
-
-
-@triton.jit
-def _add_rows(eta, rows, coef, count, n, BLOCK: tl.constexpr):
-    for j in range(count):
-        value = tl.load(coef + j)
-        if value != 0:
-            _add(eta, value, rows + tl.cast(j, tl.int64) * n, n, BLOCK)
+from tensorreg.kernels.cuda.rows import add, combine, enqueue, moments, row_start
+from tensorreg.kernels.cuda.tiles import OPTIONS, row_tiles
 
 
 @triton.jit
@@ -63,19 +49,28 @@ def _linearise(eta, signs, weights, steepness, pull, bend, move, n, BLOCK: tl.co
 
 
 @triton.jit
-def _curvatures(rows, noise, weights, bend, curvature, count, n, NOISY: tl.constexpr, BLOCK: tl.constexpr):
-    for j in range(count):
-        row = rows + tl.cast(j, tl.int64) * n
-        total, square = tl.zeros([BLOCK], rows.dtype.element_ty), tl.zeros([BLOCK], rows.dtype.element_ty)
-        for start in range(0, n, BLOCK):
-            at = start + tl.arange(0, BLOCK)
-            inside = at < n
-            entry = tl.load(row + at, inside, other=0)
-            total += tl.load(bend + at, inside, other=0) * (entry * entry)
-            square += tl.load(weights + at, inside, other=0) * (entry * entry)
-        floor = tl.load(noise + j) if NOISY else 0
-        tl.store(curvature + j, tl.where(tl.sum(square) > floor * floor, tl.sum(total), 0))
+def _curvatures(
+    design, basis, noise, weights, bend, curvatures, m, q, n, ROWS: tl.constexpr, BLOCK: tl.constexpr
+):
+    zeros = tl.zeros([ROWS], design.dtype.element_ty)
+    for top in range(0, m + q, ROWS):
+        j = top + tl.arange(0, ROWS)
+        starts = row_start(design, basis, m, j, n)
+        square = moments(starts, j < m + q, weights, zeros, n, 2, BLOCK)
+        curvature = moments(starts, j < m + q, bend, zeros, n, 2, BLOCK)
+        floor = tl.load(noise + j, j < m, other=0)
+        tl.store(curvatures + j, tl.where(square > floor * floor, curvature, 0), j < m + q)
     tl.debug_barrier()
+
+
+@triton.jit
+def _spread_penalty(l1, ridge, thresholds, ridges, rank, size, q, BLOCK: tl.constexpr):
+    """Each coordinate's l1, and its entry on the diagonal of the ridge."""
+    for start in range(0, rank * size + q, BLOCK):
+        j = start + tl.arange(0, BLOCK)
+        r = j // size
+        tl.store(thresholds + j, tl.load(l1 + r, r < rank, other=0), j < rank * size + q)
+        tl.store(ridges + j, tl.load(ridge + r * (rank + 1), r < rank, other=0), j < rank * size + q)
 
 
 @triton.jit
@@ -90,46 +85,64 @@ def _slope(row, pull, bend, move, n, BLOCK: tl.constexpr):
 
 
 @triton.jit
+def _plan_sweep(trial, queue, olds, full, m, q, BLOCK: tl.constexpr):
+    """Queue the coordinates that a sweep visits, and return their number."""
+    length = tl.zeros([], tl.int32)
+    for start in range(0, m + q, BLOCK):
+        j = start + tl.arange(0, BLOCK)
+        old = tl.load(trial + j, j < m + q, other=0)
+        length = enqueue(
+            queue, olds, length, j, old, (j < m + q) & ((old != 0) | (j >= tl.where(full, 0, m)))
+        )
+    tl.debug_barrier()
+    return length
+
+
+@triton.jit
 def _sweep(
-    rows,
-    coef,
-    curvatures,
-    l1,
-    ridge,
-    pull,
-    bend,
-    move,
-    full,
-    rank,
-    size,
-    n,
-    PENALISED: tl.constexpr,
-    BLOCK: tl.constexpr,
-):
+    design, basis, trial, queue, ridge, pull, bend, move, full, rank, size, q, n,
+    LONG: tl.constexpr, BLOCK: tl.constexpr,
+):  # fmt: skip
     """Minimise the model along each coordinate in turn, and return its fall."""
-    fall = tl.zeros([], rows.dtype.element_ty)
-    for j in range(rank * size):
-        old = tl.load(coef + j)
-        if full | (old != 0):
-            row, curvature = rows + tl.cast(j, tl.int64) * n, tl.load(curvatures + j)
-            target = tl.where(curvature > 0, _slope(row, pull, bend, move, n, BLOCK) + curvature * old, 0)
-            threshold, stiffness = tl.zeros_like(old), curvature
-            if PENALISED:
-                r = j // size
-                for s in range(rank):
-                    other = tl.load(ridge + (r * rank + s)) * tl.load(coef + (s * size + j % size))
-                    target -= tl.where(s == r, 0, other)
-                threshold, stiffness = tl.load(l1 + r), curvature + tl.load(ridge + (r * rank + r))
-            held = tl.minimum(tl.maximum(target, -threshold), threshold)
-            new = tl.where(stiffness > 0, (target - held) / stiffness, 0)
-            step = new - old
-            if step != 0:
-                tl.debug_barrier()  # every thread has read the old values
-                tl.store(coef + j, new)
-                _add(move, step, row, n, BLOCK)
-                fall += stiffness * step * step / 2 + tl.abs(old) * (
-                    threshold - tl.where(old > 0, held, -held)
-                )
+    m = rank * size
+    curvatures, thresholds = trial + (m + q), trial + 2 * (m + q)
+    ridges, olds = trial + 3 * (m + q), trial + 4 * (m + q)
+    at = tl.arange(0, BLOCK)
+    near_pull = tl.load(pull + at, at < n, other=0)
+    near_bend = tl.load(bend + at, at < n, other=0)
+    near_move = tl.load(move + at, at < n, other=0)
+    length = _plan_sweep(trial, queue, olds, full, m, q, BLOCK)
+    fall = tl.zeros([], design.dtype.element_ty)
+    j = tl.load(queue, length > 0, other=0)
+    row = tl.load(row_start(design, basis, m, j, n) + at, at < n, other=0)
+    for turn in range(length):
+        next_j = tl.load(queue + turn + 1, turn + 1 < length, other=0)
+        old, curvature = tl.load(olds + turn), tl.load(curvatures + j)
+        threshold, stiffness = tl.load(thresholds + j), curvature + tl.load(ridges + j)
+        next_row = tl.load(row_start(design, basis, m, next_j, n) + at, at < n, other=0)
+        slope = tl.sum(row * (near_pull - near_bend * near_move))
+        if LONG:
+            far_row = row_start(design, basis, m, j, n) + BLOCK
+            slope += _slope(far_row, pull + BLOCK, bend + BLOCK, move + BLOCK, n - BLOCK, BLOCK)
+        target = tl.where(curvature > 0, slope + curvature * old, 0)
+        if (rank > 1) & (j < m):
+            tl.debug_barrier()  # the other components' last steps are seen
+            r = j // size
+            for s in range(rank):
+                other = tl.load(ridge + (r * rank + s)) * tl.load(trial + j + (s - r) * size, s != r)
+                target -= tl.where(s == r, 0, other)
+        held = tl.minimum(tl.maximum(target, -threshold), threshold)
+        new = tl.where(stiffness > 0, (target - held) / stiffness, 0)
+        step = new - old
+        tl.store(trial + j, new)
+        near_move += step * row
+        if LONG:
+            add(move + BLOCK, step, far_row, 0, far_row, (step != 0) * (n - BLOCK), False, BLOCK)
+        released = tl.abs(old) * (threshold - tl.where(old > 0, held, -held))
+        fall += tl.where(step != 0, stiffness * step * step / 2 + released, 0)
+        j, row = next_j, next_row
+    tl.store(move + at, near_move, at < n)
+    tl.debug_barrier()
     return fall
 
 
@@ -168,6 +181,7 @@ def _descend(
     coef,
     report,
     scratch,
+    queues,
     designs,
     rank,
     size,
@@ -179,6 +193,8 @@ def _descend(
     settled: tl.float64,
     steepness: tl.float64,
     halvings,
+    LONG: tl.constexpr,
+    ROWS: tl.constexpr,
     BLOCK: tl.constexpr,
 ):
     kind: tl.constexpr = design.dtype.element_ty
@@ -186,27 +202,24 @@ def _descend(
     design, noise, coef = design + problem % designs * m * n, noise + problem * m, coef + problem * (m + q)
     signs, weights = signs + problem * n, weights + problem * n
     l1, ridge = l1 + problem * rank, ridge + problem * rank * rank
-    eta = scratch + problem * 4 * n + problem * 2 * (m + q)
+    eta = scratch + problem * 4 * n + problem * 5 * (m + q)
     pull = eta + n
     bend = pull + n
     move = bend + n
     trial = move + n
     curvature = trial + (m + q)
-    _add_rows(eta, design, coef, m, n, BLOCK)
-    _add_rows(eta, basis, coef + m, q, n, BLOCK)
+    queue = queues + problem * (m + q)
+    _spread_penalty(l1, ridge, trial + 2 * (m + q), trial + 3 * (m + q), rank, size, q, BLOCK)
+    combine(eta, design, basis, m, coef, coef, m + q, n, False, ROWS, BLOCK)
     promised, loss, step = tl.zeros([], kind), tl.zeros([], kind), 0
     while step < max_steps:
         loss = _linearise(eta, signs, weights, tl.cast(steepness, kind), pull, bend, move, n, BLOCK)
-        _curvatures(design, noise, weights, bend, curvature, m, n, True, BLOCK)
-        _curvatures(basis, noise, weights, bend, curvature + m, q, n, False, BLOCK)
+        _curvatures(design, basis, noise, weights, bend, curvature, m, q, n, ROWS, BLOCK)
         _blend(trial, 1, coef, m + q, BLOCK)
         fall, enough, full, sweep = tl.zeros([], kind), tl.zeros([], kind), tl.full([], 1, tl.int1), 0
         while sweep < max_sweeps:
             gain = _sweep(
-                design, trial, curvature, l1, ridge, pull, bend, move, full, rank, size, n, True, BLOCK
-            )
-            gain += _sweep(
-                basis, trial + m, curvature + m, l1, ridge, pull, bend, move, True, 1, q, n, False, BLOCK
+                design, basis, trial, queue, ridge, pull, bend, move, full, rank, size, q, n, LONG, BLOCK
             )
             fall += gain
             enough = tl.where(sweep == 0, gain * tl.cast(tol, kind), enough)
@@ -217,7 +230,7 @@ def _descend(
         tl.debug_barrier()
         if length > 0:
             _blend(coef, length, trial, m + q, BLOCK)
-            _add(eta, length, move, n, BLOCK)
+            add(eta, length, move, 0, move, n, False, BLOCK)
         step = tl.where((length == 0) | (fall <= loss * tl.cast(settled, kind)), max_steps, step + 1)
     tl.store(report + 2 * problem, promised)
     tl.store(report + 2 * problem + 1, loss)
@@ -227,7 +240,8 @@ def descend(*arguments: Any) -> None:
     tensors, limits = arguments[:9], arguments[9:]
     design, basis, _, _, l1, _, _, coef, _ = tensors
     (designs, rows, n), (count, rank) = design.shape, l1.shape
-    scratch = design.new_zeros(count, 4 * n + 2 * coef.shape[1])
-    block, warps = tile(n, most=512)
+    scratch = design.new_empty(count, 4 * n + 5 * coef.shape[1])
+    queues = torch.empty_like(coef, dtype=torch.int32)
+    tiles = row_tiles(n, design.element_size())
     sizes = (designs, rank, rows // rank, len(basis), n)
-    _descend[(count,)](*tensors, scratch, *sizes, *limits, BLOCK=block, num_warps=warps, **OPTIONS)
+    _descend[(count,)](*tensors, scratch, queues, *sizes, *limits, **tiles, **OPTIONS)

@@ -1,13 +1,15 @@
 """The GLM's sweeps in Triton; `tensorreg.kernels.glm` states the problem, and `cpu/glm.py` is its twin.
 
 One program solves one problem. Its threads all work out the same step, and share the sums over the samples.
-Vectors stay in global memory, so that they can have any length. Coordinate j of a block is a row of the basis
-below q, and then one of the design; `skip` takes the latter to their places in a point.
+Coordinate descent keeps the first BLOCK samples in registers, and those of a LONG vector in global memory.
+Coordinate j of a block is a row of the basis below q, and then one of the design; `skip` takes the latter to
+their places in a point.
 """
 
 # Triton reads annotations as argument types, so only those that it needs are given.
 # mypy: allow-untyped-defs
 
+from functools import cache
 from typing import Any
 
 import torch
@@ -15,7 +17,8 @@ import triton
 import triton.language as tl
 
 from tensorreg.kernels import glm
-from tensorreg.kernels.cuda.tiles import OPTIONS, tile
+from tensorreg.kernels.cuda.rows import add, combine, enqueue, moments, row_start
+from tensorreg.kernels.cuda.tiles import OPTIONS, row_tiles
 
 GAIN, OBJECTIVE, RUN, SWEEPS, CONVERGED, COLUMNS = map(tl.constexpr, range(6))
 MAX_PASSES, PRIME_COUNT = tl.constexpr(glm.MAX_PASSES), tl.constexpr(len(glm.PRIMES))
@@ -38,18 +41,6 @@ def _clear(vector, n, BLOCK: tl.constexpr):
 
 
 @triton.jit
-def _add(vector, amount, row, centre, times, n, WEIGHTED: tl.constexpr, BLOCK: tl.constexpr):
-    """vector += amount·(row − centre), entry by entry `times` another vector if `WEIGHTED`."""
-    for start in range(0, n, BLOCK):
-        at = start + tl.arange(0, BLOCK)
-        change = amount * (tl.load(row + at, at < n) - centre)
-        if WEIGHTED:
-            change *= tl.load(times + at, at < n)
-        tl.store(vector + at, tl.load(vector + at, at < n) + change, at < n)
-    tl.debug_barrier()
-
-
-@triton.jit
 def _moment(weights, row, centre, n, POWER: tl.constexpr, BLOCK: tl.constexpr):
     """Σ weights·(row − centre)^POWER."""
     total = tl.zeros([BLOCK], row.dtype.element_ty)
@@ -58,11 +49,6 @@ def _moment(weights, row, centre, n, POWER: tl.constexpr, BLOCK: tl.constexpr):
         gap = tl.load(row + at, at < n, other=0) - centre
         total += tl.load(weights + at, at < n, other=0) * (gap if POWER == 1 else gap * gap)
     return tl.sum(total)
-
-
-@triton.jit
-def _row(basis, design, j, q, n):
-    return tl.where(j < q, basis + tl.cast(j, tl.int64) * n, design + tl.cast(j - q, tl.int64) * n)
 
 
 @triton.jit
@@ -87,7 +73,7 @@ def _contract(entries, scale, edges, factors, design, mode, order, rank, n, widt
         for j in range(tl.where(value != 0, size, 0)):
             fibre = entries + tl.cast(place + j * gap, tl.int64) * width
             amount = value * tl.load(scale + place + j * gap)
-            _add(design + (r * size + j) * n, amount, fibre, 0, fibre, n, False, BLOCK)
+            add(design + (r * size + j) * n, amount, fibre, 0, fibre, n, False, BLOCK)
 
 
 @triton.jit
@@ -136,47 +122,135 @@ def _linearise(
 
 
 @triton.jit
+def _predict(
+    eta, basis, design, point, skip, weights, means, amounts, count, q, n,
+    INTERCEPT: tl.constexpr, ROWS: tl.constexpr, BLOCK: tl.constexpr,
+):  # fmt: skip
+    """Fill in the `means` of one output's rows, and its η."""
+    for top in range(0, count, ROWS):
+        j = top + tl.arange(0, ROWS)
+        mean = tl.zeros([ROWS], eta.dtype.element_ty)
+        if INTERCEPT:
+            mean = moments(
+                row_start(basis, design, q, j, n), (j >= q) & (j < count), weights, mean, n, 1, BLOCK
+            )
+        tl.store(means + j, mean, j < count)
+        tl.store(amounts + j, tl.load(point + j + tl.where(j < q, 0, skip), j < count), j < count)
+    tl.debug_barrier()
+    combine(eta, basis, design, q, amounts, means, count, n, True, ROWS, BLOCK)
+
+
+@triton.jit
+def _curvatures(
+    basis, design, point, skip, bend, trial, count, q, n, mass, noise,
+    INTERCEPT: tl.constexpr, ROWS: tl.constexpr, BLOCK: tl.constexpr,
+):  # fmt: skip
+    """Begin the `trial` at the point. Behind it go the rows' centres and curvatures in the model."""
+    for top in range(0, count, ROWS):
+        j = top + tl.arange(0, ROWS)
+        starts = row_start(basis, design, q, j, n)
+        centre = tl.zeros([ROWS], bend.dtype.element_ty)
+        if INTERCEPT:
+            centre = moments(starts, j < count, bend, centre, n, 1, BLOCK) / mass
+        square = moments(starts, j < count, bend, centre, n, 2, BLOCK)
+        rounding = noise * (centre * centre + tl.where(j < q, 1, 0)) * mass
+        tl.store(trial + j, tl.load(point + j + tl.where(j < q, 0, skip), j < count), j < count)
+        tl.store(trial + count + j, centre, j < count)
+        tl.store(trial + 2 * count + j, tl.where(square > rounding, square, 0), j < count)
+    tl.debug_barrier()
+
+
+@triton.jit
+def _plan_pass(trial, queue, stride, full, count, q, BLOCK: tl.constexpr):
+    """Queue the coordinates that a pass visits, and return their number."""
+    length = tl.zeros([], tl.int32)
+    for start in range(0, count, BLOCK):
+        turn = start + tl.arange(0, BLOCK)
+        j = ((turn + 1).to(tl.int64) * stride % count).to(tl.int32)
+        old = tl.load(trial + j, turn < count, other=0)
+        curved = tl.load(trial + 2 * count + j, turn < count, other=0) > 0
+        wanted = tl.where(full, (old != 0) | curved, old != 0) & ((j >= q) | curved)
+        length = enqueue(queue, trial + 3 * count, length, j, old, wanted)
+    tl.debug_barrier()
+    return length
+
+
+@triton.jit
 def _descend_model(
-    basis, design, point, skip, slope, bend, trial, primes, count, q, n, mass, noise, l1, l2,
-    INTERCEPT: tl.constexpr, NONNEGATIVE: tl.constexpr, BLOCK: tl.constexpr,
+    basis, design, slope, bend, trial, queue, primes, count, q, n, l1, l2,
+    NONNEGATIVE: tl.constexpr, LONG: tl.constexpr, BLOCK: tl.constexpr,
 ):  # fmt: skip
     """Minimise the quadratic model in `trial`, but for the intercept, and return the gain."""
-    centres, curvatures = trial + count, trial + 2 * count
-    for j in range(count):
-        row, centre = _row(basis, design, j, q, n), tl.zeros_like(mass)
-        if INTERCEPT:
-            centre = _moment(bend, row, 0, n, 1, BLOCK) / mass
-        square = _moment(bend, row, centre, n, 2, BLOCK)
-        tl.store(trial + j, tl.load(point + j + tl.where(j < q, 0, skip)))
-        tl.store(centres + j, centre)
-        tl.store(
-            curvatures + j,
-            tl.where(square > noise * (centre * centre + tl.where(j < q, 1, 0)) * mass, square, 0),
-        )
-    tl.debug_barrier()
-    total, enough = tl.zeros_like(mass), tl.zeros_like(mass)
+    centres, curvatures, olds = trial + count, trial + 2 * count, trial + 3 * count
+    at = tl.arange(0, BLOCK)
+    near_slope = tl.load(slope + at, at < n, other=0)
+    near_bend = tl.load(bend + at, at < n, other=0)
+    total, enough = tl.zeros_like(l1), tl.zeros_like(l1)
     full, number = tl.full([], 1, tl.int1), tl.zeros([], tl.int32)
     while number < MAX_PASSES:
-        gain, j, stride = tl.zeros_like(mass), 0, tl.load(primes + number % PRIME_COUNT) % count
-        for _ in range(count):
-            j = (j + stride) % count
-            old, curvature = tl.load(trial + j), tl.load(curvatures + j)
-            if ((old != 0) | (full & (curvature > 0))) & ((j >= q) | (curvature > 0)):
-                row, centre = _row(basis, design, j, q, n), tl.load(centres + j)
-                pull = _moment(slope, row, centre, n, 1, BLOCK) + curvature * old
-                stiffness, excess = curvature + tl.where(j < q, 0, l2), tl.abs(pull) - tl.where(j < q, 0, l1)
-                free = (excess > 0) & (curvature > 0)
-                if NONNEGATIVE:
-                    free = free & ((pull > 0) | (j < q))
-                new = tl.where(free, tl.where(pull > 0, excess, -excess) / stiffness, 0)
-                if new != old:
-                    _put(trial + j, new)
-                    _add(slope, old - new, row, centre, bend, n, True, BLOCK)
-                    gain += stiffness * (new - old) * (new - old)
+        length = _plan_pass(
+            trial, queue, tl.load(primes + number % PRIME_COUNT) % count, full, count, q, BLOCK
+        )
+        gain = tl.zeros_like(l1)
+        j = tl.load(queue, length > 0, other=0)
+        row = tl.load(row_start(basis, design, q, j, n) + at, at < n, other=0)
+        for turn in range(length):
+            next_j = tl.load(queue + turn + 1, turn + 1 < length, other=0)
+            old, centre, curvature = tl.load(olds + turn), tl.load(centres + j), tl.load(curvatures + j)
+            next_row = tl.load(row_start(basis, design, q, next_j, n) + at, at < n, other=0)
+            pull = tl.sum(near_slope * (row - centre)) + curvature * old
+            if LONG:
+                far_row = row_start(basis, design, q, j, n) + BLOCK
+                pull += _moment(slope + BLOCK, far_row, centre, n - BLOCK, 1, BLOCK)
+            stiffness, excess = curvature + tl.where(j < q, 0, l2), tl.abs(pull) - tl.where(j < q, 0, l1)
+            free = (excess > 0) & (curvature > 0)
+            if NONNEGATIVE:
+                free = free & ((pull > 0) | (j < q))
+            new = tl.where(free, tl.where(pull > 0, excess, -excess) / stiffness, 0)
+            tl.store(trial + j, new)
+            near_slope += (old - new) * (row - centre) * near_bend
+            if LONG:
+                add(
+                    slope + BLOCK,
+                    old - new,
+                    far_row,
+                    centre,
+                    bend + BLOCK,
+                    (new != old) * (n - BLOCK),
+                    True,
+                    BLOCK,
+                )
+            gain += stiffness * (new - old) * (new - old)
+            j, row = next_j, next_row
+        tl.debug_barrier()
         total, enough = total + gain, tl.where(number == 0, gain * PASS_TOL, enough)
         number = tl.where(full & (gain <= enough), MAX_PASSES, number + 1)  # Triton has no `break`
         full = gain <= enough
     return total
+
+
+@triton.jit
+def _list_steps(steps, trial, point, skip, count, q, BLOCK: tl.constexpr):
+    for start in range(0, count, BLOCK):
+        j = start + tl.arange(0, BLOCK)
+        old = tl.load(point + j + tl.where(j < q, 0, skip), j < count)
+        tl.store(steps + j, tl.load(trial + j, j < count) - old, j < count)
+    tl.debug_barrier()
+
+
+@triton.jit
+def _accept(point, skip, trial, share, means, count, q, BLOCK: tl.constexpr):
+    """Move the point this `share` of the way to the trial, and return its product with the `means`."""
+    moved = tl.zeros([BLOCK], point.dtype.element_ty)
+    for start in range(0, count, BLOCK):
+        j = start + tl.arange(0, BLOCK)
+        place = point + j + tl.where(j < q, 0, skip)
+        new = tl.load(trial + j, j < count, other=0)
+        new += (share - 1) * (new - tl.load(place, j < count, other=0))
+        tl.debug_barrier()
+        tl.store(place, new, j < count)
+        moved += new * tl.load(means + j, j < count, other=0)
+    return tl.sum(moved)
 
 
 @triton.jit
@@ -240,7 +314,7 @@ def _rebalance(factors, edges, r, order, rank, l1, l2, BLOCK: tl.constexpr):
         share = (linear + square) / (linear + 2 * square)
         scale = tl.where(mass > 0, tl.exp((level / mass - tl.log(linear + square)) * share), 0)  # NaN if dead
         tl.debug_barrier()
-        _add(vector, scale - 1, vector, 0, vector, size, False, BLOCK)
+        add(vector, scale - 1, vector, 0, vector, size, False, BLOCK)
         penalty += linear * scale + tl.where(l2 > 0, square, 0) * scale * scale / 2
     return penalty
 
@@ -259,24 +333,27 @@ def _extrapolate(points, outputs, length, q, share, BLOCK: tl.constexpr):
     tl.debug_barrier()
 
 
-_SIZES = ["first", "last", "rank", "max_iter", "order", "outputs", "q", "n", "width", "length", "room", "gap"]
+_SIZES = ["first", "last", "rank", "order", "outputs", "q", "n", "width", "length", "room", "gap"]
 
 
 # Specialising on sizes would compile anew for many of the blocks in one fit.
 @triton.jit(do_not_specialize=_SIZES)
 def _descend(
-    entries, scales, edges, basis, y, offset, weights, points, eta, shift, report, designs, scratch, primes,
-    first, last, rank, max_iter, order, outputs, q, n, width, length, room, gap,
-    l1: tl.float64, l2: tl.float64, tol: tl.float64, noise: tl.float64,
+    entries, scales, edges, basis, y, offset, weights, settings, points, eta, shift, report,
+    designs, scratch, queues, primes,
+    first, last, rank, order, outputs, q, n, width, length, room, gap, noise: tl.float64,
     REDUCED: tl.constexpr, LOGISTIC: tl.constexpr, INTERCEPT: tl.constexpr, NONNEGATIVE: tl.constexpr,
-    BLOCK: tl.constexpr,
+    LONG: tl.constexpr, ROWS: tl.constexpr, BLOCK: tl.constexpr,
 ):  # fmt: skip
     """`room` is the most rows of an output's design, and `gap` the distance between problems' scales."""
     kind: tl.constexpr = y.dtype.element_ty
-    b, lasso, ridge = tl.program_id(0).to(tl.int64), tl.cast(l1, kind), tl.cast(l2, kind)
+    b = tl.program_id(0).to(tl.int64)
+    lasso, ridge = tl.load(settings).to(kind), tl.load(settings + 1).to(kind)
+    tol, max_iter = tl.load(settings + 2), tl.load(settings + 3)
+    queue = queues + b * (q + room)
     weights, points, eta = weights + b * n, points + b * 2 * outputs * length, eta + b * outputs * n
-    report, slope = report + b * COLUMNS, scratch + b * (3 * n + (3 + outputs) * (q + room))
-    bend, move, trial, means = slope + n, slope + 2 * n, slope + 3 * n, slope + 3 * (n + q + room)
+    report, slope = report + b * COLUMNS, scratch + b * (3 * n + (4 + outputs) * (q + room))
+    bend, move, trial, means = slope + n, slope + 2 * n, slope + 3 * n, slope + 3 * n + 4 * (q + room)
     block = tl.where(tl.load(report + CONVERGED) != 0, last, first)
     while block < last:
         mode, gains = block % order, tl.load(report + GAIN)
@@ -288,50 +365,34 @@ def _descend(
                 _contract(
                     entries, scales + b * gap, edges, point + q, design, mode, order, rank, n, width, BLOCK
                 )
-            _clear(eta + k * n, n, BLOCK)
-            for j in range(count):
-                row, mean = _row(basis, design, j, q, n), tl.zeros([], kind)
-                if INTERCEPT:
-                    mean = tl.where(j < q, 0, _moment(weights, row, 0, n, 1, BLOCK))
-                tl.store(means + k * count + j, mean)
-                _add(
-                    eta + k * n,
-                    tl.load(point + j + tl.where(j < q, 0, skip)),
-                    row,
-                    mean,
-                    row,
-                    n,
-                    False,
-                    BLOCK,
-                )
+            _predict(
+                eta + k * n, basis, design, point, skip, weights, means + k * count, trial, count, q, n,
+                INTERCEPT, ROWS, BLOCK,
+            )  # fmt: skip
         for k in range(outputs):
             design, point = designs + (b * outputs + k) * room * n, points + k * length
             mass, pull = _linearise(eta, offset, y, weights, slope, bend, k, outputs, n, LOGISTIC, BLOCK)
-            gain = _descend_model(
-                basis, design, point, skip, slope, bend, trial, primes, count, q, n, mass,
-                tl.cast(noise, kind), lasso, ridge, INTERCEPT, NONNEGATIVE, BLOCK,
+            _curvatures(
+                basis, design, point, skip, bend, trial, count, q, n, mass, tl.cast(noise, kind),
+                INTERCEPT, ROWS, BLOCK,
             )  # fmt: skip
-            _clear(move, n, BLOCK)
-            for j in range(count):
-                step = tl.load(trial + j) - tl.load(point + j + tl.where(j < q, 0, skip))
-                if step != 0:
-                    row = _row(basis, design, j, q, n)
-                    _add(move, step, row, tl.load(means + k * count + j), row, n, False, BLOCK)
+            gain = _descend_model(
+                basis, design, slope, bend, trial, queue, primes, count, q, n, lasso, ridge,
+                NONNEGATIVE, LONG, BLOCK,
+            )  # fmt: skip
+            _list_steps(trial + count, trial, point, skip, count, q, BLOCK)
+            combine(move, basis, design, q, trial + count, means + k * count, count, n, True, ROWS, BLOCK)
             if INTERCEPT:
                 gain += pull * pull / mass
                 level = (pull - _moment(bend, move, 0, n, 1, BLOCK)) / mass
                 _put(trial, tl.load(trial) + level)
-                _add(move, level, basis, 0, basis, n, False, BLOCK)
-            share, moved = tl.full([], 1, kind), tl.zeros([], kind)
+                add(move, level, basis, 0, basis, n, False, BLOCK)
+            share = tl.full([], 1, kind)
             if LOGISTIC:
                 share = _step_length(eta, offset, weights, bend, move, gain, k, outputs, n, BLOCK)
-            for j in range(count):
-                at, new = point + j + tl.where(j < q, 0, skip), tl.load(trial + j)
-                new += (share - 1) * (new - tl.load(at))
-                _put(at, new)
-                moved += new * tl.load(means + k * count + j)
+            moved = _accept(point, skip, trial, share, means + k * count, count, q, BLOCK)
             tl.store(shift + b * outputs + k, moved)
-            _add(eta + k * n, share, move, 0, move, n, False, BLOCK)
+            add(eta + k * n, share, move, 0, move, n, False, BLOCK)
             gains += gain
         block += 1
         if mode == order - 1:
@@ -352,28 +413,36 @@ def _descend(
         _put(report + GAIN, gains)
 
 
+@cache
+def _primes(device: torch.device) -> torch.Tensor:
+    """A graph holds their address, so they are never freed."""
+    return torch.tensor(glm.PRIMES, dtype=torch.int32, device="cpu").to(device, non_blocking=True)
+
+
 def descend(*arguments: Any) -> None:
-    tensors = arguments[:11]
-    first, last, reduced = arguments[11:14]
-    options = glm.SweepOptions(*arguments[14:])
-    entries, scales, edges, basis, _, _, _, points, eta, _, _ = tensors
+    tensors = arguments[:12]
+    first, last, reduced = arguments[12:15]
+    options = glm.SweepOptions(*arguments[15:])
+    entries, scales, edges, basis, _, _, _, _, points, eta, _, _ = tensors
     (count, outputs, n), q, length = eta.shape, len(basis), points.shape[3]
     room = len(entries) // (count * outputs) if reduced else length - q
     designs = entries if reduced else entries.new_empty(count, outputs, room, n)
-    scratch = entries.new_empty(count, 3 * n + (3 + outputs) * (q + room))
-    primes = torch.tensor(glm.PRIMES, dtype=torch.int32, device="cpu").to(entries.device, non_blocking=True)
-    sizes = (
-        len(edges) - 1,
-        outputs,
-        q,
-        n,
-        entries.shape[1],
-        length,
-        room,
-        scales.stride(0) * (len(scales) > 1),
-    )
-    block, warps = tile(n, most=256)
-    numbers = (options.l1, options.l2, options.tol, (glm.ROUNDING * torch.finfo(entries.dtype).eps) ** 2)
+    scratch = entries.new_empty(count, 3 * n + (4 + outputs) * (q + room))
+    queues = entries.new_empty(count, q + room, dtype=torch.int32)
+    gap = scales.stride(0) * (len(scales) > 1)
+    sizes = (len(edges) - 1, outputs, q, n, entries.shape[1], length, room, gap)
+    noise = (glm.ROUNDING * torch.finfo(entries.dtype).eps) ** 2
     flags = (reduced, options.logistic, options.intercept, options.nonnegative)
-    rest = (designs, scratch, primes, first, last, options.rank, options.max_iter, *sizes, *numbers, *flags)
-    _descend[(count,)](*tensors, *rest, BLOCK=block, num_warps=warps, **OPTIONS)
+    rest = (
+        designs,
+        scratch,
+        queues,
+        _primes(entries.device),
+        first,
+        last,
+        options.rank,
+        *sizes,
+        noise,
+        *flags,
+    )
+    _descend[(count,)](*tensors, *rest, **row_tiles(n, entries.element_size()), **OPTIONS)

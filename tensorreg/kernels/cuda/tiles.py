@@ -12,9 +12,22 @@ if torch.version.hip is None:
 
 _WARP = 32
 _ENTRIES_PER_THREAD = 4
+_ROW_BYTES_PER_THREAD = 32
+_MOST_ROW_WARPS = 8
+_TILE_ROWS, _MOST_ROWS = 2, 8  # where a row fills its warps, and where it is shorter
 
 
 def tile(length: int, most: int = 1024) -> tuple[int, int]:
     """The block size and number of warps for `length` entries. A longer vector takes several blocks."""
     block = min(max(_WARP, triton.next_power_of_2(length)), most)
     return block, min(8, max(1, block // (_WARP * _ENTRIES_PER_THREAD)))
+
+
+def row_tiles(n: int, itemsize: int) -> dict[str, int]:
+    """The launch of a kernel that keeps a block of samples in registers, and reads rows of `n` in tiles."""
+    per_warp = _WARP * _ROW_BYTES_PER_THREAD // itemsize
+    block = tile(n, _MOST_ROW_WARPS * per_warp)[0]
+    # Every step of a sweep waits for a sum over the samples, which is quickest within few warps.
+    warps = max(1, block // per_warp)
+    rows = min(_MOST_ROWS, _TILE_ROWS * per_warp * warps // block)
+    return {"BLOCK": block, "ROWS": rows, "LONG": n > block, "num_warps": warps}

@@ -1,6 +1,7 @@
 """The likelihood of a fitted GLM, its number of parameters, BIC and AIC."""
 
-from dataclasses import dataclass, replace
+from collections.abc import Sequence
+from dataclasses import dataclass
 
 import torch
 from torch import Tensor
@@ -28,16 +29,21 @@ def information_criteria(problem: GLMProblem, solution: Solution, weights: Tenso
     cannot be frequencies, and BIC and AIC scale them to that mean.
     """
     summed = problem.deviances(solution.eta, weights).sum()
-    summed, y, weights, *factors = on_host(
-        summed, problem.y.double(), weights.double(), *solution.iterate.factors
-    )
-    deviance = max(float(summed), 0.0)
-    solution = replace(solution, iterate=replace(solution.iterate, factors=factors))
+    summed, y, weights, *factors = on_host(summed, problem.y, weights, *solution.iterate.factors)
+    return criteria_on_host(problem, float(summed), y, weights, factors)
+
+
+def criteria_on_host(
+    problem: GLMProblem, deviance: float, y: Tensor, weights: Tensor, factors: Sequence[Tensor]
+) -> Criteria:
+    """`information_criteria` from the deviance, and from copies on the host of what else it needs."""
+    deviance = max(deviance, 0.0)
+    y, weights = y.double(), weights.double()
     total, n, family = float(weights.sum()), sample_count(weights), problem.family
     dispersion = max(deviance / total, 1e-300) if family.has_dispersion else 1.0
     saturated = family.saturated_log_likelihood(y, y.new_tensor(dispersion))
     log_likelihood = float((saturated * weights).sum()) - deviance / (2 * dispersion)
-    parameters, scaled = count_parameters(problem, solution), log_likelihood * n / total
+    parameters, scaled = count_parameters(problem, factors), log_likelihood * n / total
     return Criteria(deviance, log_likelihood, parameters, bic(scaled, parameters, n), aic(scaled, parameters))
 
 
@@ -46,14 +52,14 @@ def sample_count(weights: Tensor) -> float:
     return max(float(weights.sum()), int(weights.count_nonzero()))
 
 
-def count_parameters(problem: GLMProblem, solution: Solution) -> int:
+def count_parameters(problem: GLMProblem, factors: Sequence[Tensor]) -> int:
     """Free factor entries, less the directions that leave the coefficient unchanged, plus the fixed effects.
 
     Where a penalty or constraint can make zeros, only non-zero entries are free. Without zeros this is
     R(p₁ + p₂) − R² for a matrix and R(Σp_d − D + 1) beyond (Zhou, Li and Zhu 2013, section 3).
     """
     outputs, selects = len(problem.y), problem.alpha > 0 or problem.nonnegative
-    supports = [to_numpy(factor[0]) != 0 for factor in solution.iterate.factors]  # (K, R, p_d)
+    supports = [to_numpy(factor[0]) != 0 for factor in factors]  # (K, R, p_d)
     alive = supports[0].any(2, keepdims=True)
     supports = [(support | (not selects)) & alive for support in supports]
     modes = [support for support in supports if support.shape[2] > 1] or supports[:1]

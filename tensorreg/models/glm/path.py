@@ -5,14 +5,18 @@ from dataclasses import dataclass, replace
 from math import isfinite
 
 import numpy as np
+import torch
+from torch import Tensor
 
 from tensorreg.block.path import follow_path
 from tensorreg.block.problem import Iterate, Solution, Stopping
 from tensorreg.block.starts import centred_scores, data_starts
+from tensorreg.block.sweeps.capturable import replay_if_possible
 from tensorreg.models.glm.problem import GLMProblem
 from tensorreg.models.glm.scores import CandidateScorer, best_row
 from tensorreg.models.glm.solve import fit_glm
 from tensorreg.objectives.penalties import Penalty
+from tensorreg.runtime.transfer import send_like
 from tensorreg.samples import Samples
 from tensorreg.selection.results import Row
 
@@ -85,15 +89,22 @@ def largest_alphas(samples: Samples, problem: GLMProblem, penalties: list[Penalt
     as fitted components outlive these directions.
     """
     levels = (0.0, 2.0, 1e6)
-    starts, problem = data_starts(samples, problem, 1, levels, seed), problem.repeat(len(levels))
+    starts = data_starts(samples, problem, 1, levels, seed)
+    lengths = send_like(np.geomspace(1e-2, 2, 12), problem.weights).view(-1, 1, 1, 1)
+    ratios = replay_if_possible(_best_ratios, samples, problem, starts, penalties, lengths).tolist()
+    return [min(2, len(starts.factors)) * ratio if ratio > 0 else 1.0 for ratio in ratios]
+
+
+def _best_ratios(
+    samples: Samples, problem: GLMProblem, starts: Iterate, penalties: list[Penalty], lengths: Tensor
+) -> Tensor:
+    problem = problem.repeat(len(starts))
     null = problem.null_fixed @ problem.basis
     direction = centred_scores(samples, problem, starts.factors) + starts.fixed @ problem.basis - null
-    lengths = null.new_tensor(np.geomspace(1e-2, 2, 12)).view(-1, 1, 1, 1)
     falls = problem.loss(null) - problem.loss(null + lengths * direction)
     factors = [factor * lengths[..., None] ** (1 / len(starts.factors)) for factor in starts.factors]
     costs = [each.per_unit.total(each.per_unit.rebalance(factors), 1.0).sum(-1) for each in penalties]
-    ratios = [float((falls / cost).nan_to_num(0, 0, 0).max()) for cost in costs]
-    return [min(2, len(starts.factors)) * ratio if ratio > 0 else 1.0 for ratio in ratios]
+    return torch.stack([(falls / cost).nan_to_num(0, 0, 0).max() for cost in costs])
 
 
 def natural_units(samples: Samples, problem: GLMProblem) -> tuple[float, float]:

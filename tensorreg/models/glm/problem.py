@@ -11,10 +11,13 @@ from tensorreg.block.least_squares import Block, penalised_step, projector
 from tensorreg.block.problem import BlockProblem, Iterate
 from tensorreg.objectives.families import Family
 from tensorreg.objectives.penalties import ElasticNet, Penalty, equalise_norms
+from tensorreg.runtime.graphs import replayed
+from tensorreg.runtime.transfer import send_like
 
 # Classes step together, each on its own curvature, which overshoots by a factor of up to 2.
 _MULTINOMIAL_DAMPING = 1.4
 _NULL_STEPS = 6
+_NULL_LENGTHS = (1, 0.5, 0.125, 0.01, 0)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -28,6 +31,13 @@ class GLMProblem(BlockProblem):
     alpha: float
     factor_size: float = 1.0  # of a typical entry, where the strength was placed by the data
     information_unit: float = 1.0  # what a sample's information is negligible beside
+    strength: Tensor | None = None  # if given, it stands for `alpha`, which only says whether it is 0
+
+    def for_graphs(self) -> Self:
+        if self.strength is not None:
+            return self
+        strength = self.weights.new_full((), self.alpha)
+        return replace(self, alpha=float(self.alpha > 0), strength=strength, factor_size=1.0)
 
     def deviances(self, eta: Tensor, weights: Tensor) -> Tensor:
         """weights·deviance: (..., B, K, n) → (..., B, n)."""
@@ -37,7 +47,7 @@ class GLMProblem(BlockProblem):
         return self.family.loss(eta + self.offset, self.y, self.weights)
 
     def penalty(self, factors: Sequence[Tensor]) -> Tensor:
-        return self.regulariser.total(factors, self.alpha).sum(1)
+        return self.regulariser.total(factors, self.alpha if self.strength is None else self.strength).sum(1)
 
     def rebalance(self, factors: Sequence[Tensor]) -> list[Tensor]:
         if len(factors) == 1 and len(self.y) > 1 and not self.nonnegative:
@@ -70,12 +80,18 @@ class GLMProblem(BlockProblem):
 
     def with_null_model(self) -> Self:
         """Fill in `null_fixed`: Fisher scoring from the mean response, by the best of several steps."""
-        root, mean = self.weights[:, None].sqrt(), self._mean_predictor()
         if self.family.name == "poisson":  # rates have a unit
+            mean = self._mean_predictor()
             self = replace(self, information_unit=float(self.family.derivatives(mean, mean)[1][-1]))
-        level = (mean - self.offset) * root
+        lengths = send_like(_NULL_LENGTHS, self.weights).view(-1, 1, 1, 1)
+        if self.weights.is_cuda:
+            return replace(self, null_fixed=replayed(GLMProblem._null_fixed, self.for_graphs(), lengths))
+        return replace(self, null_fixed=self._null_fixed(lengths))
+
+    def _null_fixed(self, lengths: Tensor) -> Tensor:
+        root = self.weights[:, None].sqrt()
+        level = (self._mean_predictor() - self.offset) * root
         fixed = (projector(self.basis * root[:, :, None]) @ level[..., None])[..., 0]
-        lengths = fixed.new_tensor([1, 0.5, 0.125, 0.01, 0]).view(-1, 1, 1, 1)
         members = torch.arange(len(self), device=fixed.device)
         for _ in range(_NULL_STEPS if len(self.basis) else 0):
             residual, weights = self._linearise(fixed @ self.basis)
@@ -83,7 +99,7 @@ class GLMProblem(BlockProblem):
             step = (projector(self.basis * root[:, :, None]) @ (residual * root)[..., None])[..., 0]
             trials = fixed + lengths * step.nan_to_num(0, 0, 0)
             fixed = trials[self.loss(trials @ self.basis).nan_to_num(torch.inf).argmin(0), members]
-        return replace(self, null_fixed=fixed)
+        return fixed
 
     def working_residual(self) -> tuple[Tensor, Tensor]:
         null = self.null_fixed @ self.basis
@@ -126,5 +142,6 @@ class GLMProblem(BlockProblem):
         if self.alpha == 0:
             return [None, None]
         factor = factors[mode]
-        weights = self.regulariser.majorant(factors, mode, factor.new_full((), self.alpha))
+        strength = factor.new_full((), self.alpha) if self.strength is None else self.strength
+        weights = self.regulariser.majorant(factors, mode, strength)
         return [None if each is None else each.expand_as(factor).flatten(2).flatten(0, 1) for each in weights]

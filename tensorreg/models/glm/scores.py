@@ -7,10 +7,10 @@ import torch
 from torch import Tensor
 
 from tensorreg.block.problem import Solution
-from tensorreg.labels.outputs import to_numpy
-from tensorreg.models.glm.criteria import information_criteria, sample_count
+from tensorreg.models.glm.criteria import criteria_on_host, sample_count
 from tensorreg.models.glm.problem import GLMProblem
-from tensorreg.runtime.transfer import fetch
+from tensorreg.runtime.graphs import replayed
+from tensorreg.runtime.transfer import on_host
 from tensorreg.selection.criteria import paired_gain, pooled_scores
 from tensorreg.selection.results import Row, best_index
 
@@ -58,19 +58,22 @@ class CandidateScorer:
     def row(self, problem: GLMProblem, solution: Solution) -> Row:
         """A row of `cv_results_`, with the fit to all samples. `mean_score` is minus the criterion."""
         whole = solution.take(WHOLE)
-        criteria = information_criteria(problem.take(WHOLE), whole, self.weights)
-        if self.criterion == "cv":
-            scores = validation_scores(problem, solution, self.held)
+        held = self.held if self.criterion == "cv" else None
+        if solution.eta.is_cuda:
+            parts = replayed(_evidence, problem.for_graphs(), solution, self.weights, held)
+        else:
+            parts = _evidence(problem, solution, self.weights, held)
+        flags, deviance, by_sample, y, weights, *factors = on_host(*parts)
+        sweeps, converged, alive, kept = flags.tolist()
+        criteria = criteria_on_host(problem, float(deviance), y, weights, factors)
+        if held is not None:
+            scores = {**validation_scores(*by_sample.double().numpy()), "eta": solution.eta[:-1]}
         else:
             # A model that could interpolate has a likelihood without bound, which says nothing of its worth.
-            n, size = sample_count(self.weights), whole.iterate.flatten().shape[1]
+            n, size = sample_count(weights), whole.iterate.flatten().shape[1]
             limit = n / 2 if size >= n and problem.alpha > 0 else n - 1
             saturated = problem.family.has_dispersion and criteria.parameters > limit
             scores = {"mean_score": -np.inf if saturated else -getattr(criteria, self.criterion)}
-        factors = solution.iterate.factors[0]
-        sweeps, converged, alive, kept = fetch(
-            whole.n_iter, solution.converged.all(), factors.any(), factors[-1].any()
-        )
         return {
             "rank": whole.iterate.rank,
             "alpha": problem.alpha,
@@ -78,7 +81,7 @@ class CandidateScorer:
             "bic": criteria.bic,
             "aic": criteria.aic,
             "n_parameters": criteria.parameters,
-            "n_iter": sweeps.item(),
+            "n_iter": sweeps,
             "converged": bool(converged),
             "alive": bool(alive),  # in any fold
             "empty": not kept,
@@ -96,14 +99,23 @@ def without_undetermined(held: Tensor, problem: GLMProblem) -> Tensor:
     )
 
 
-def validation_scores(problem: GLMProblem, solution: Solution, test: Tensor) -> Row:
+def _evidence(problem: GLMProblem, solution: Solution, weights: Tensor, held: Tensor | None) -> list[Tensor]:
+    """All that a candidate's row needs from the device."""
+    whole, first = solution.take(WHOLE), solution.iterate.factors[0]
+    flags = torch.stack([whole.n_iter[0], solution.converged.all(), first.any(), first[-1].any()])
+    by_sample = weights[:0]
+    if held is not None:
+        deviances = problem.deviances(solution.eta[:-1], held).nan_to_num(torch.inf, torch.inf)
+        by_sample = torch.stack([held, deviances])
+    deviance = problem.deviances(whole.eta, weights).sum()
+    return [flags, deviance, by_sample, problem.y, weights, *whole.iterate.factors]
+
+
+def validation_scores(weights: np.ndarray, deviances: np.ndarray) -> Row:
     """Minus the mean held-out deviance, its spread over the folds, and each sample's part and share in it."""
-    deviances = problem.deviances(solution.eta[:-1], test).nan_to_num(torch.inf, torch.inf)
-    weights, deviances = to_numpy(torch.stack([test, deviances])).astype(np.float64)
     scores = pooled_scores(deviances.sum(1) / weights.sum(1), weights.sum(1))
     return {
         **{name: float(score) for name, score in scores.items()},
-        "eta": solution.eta[:-1],
         "losses": torch.from_numpy(deviances.sum(0) / weights.sum()),
         "shares": torch.from_numpy(weights.sum(0) / weights.sum()),
     }

@@ -29,7 +29,7 @@ from tensorreg.labels.outputs import like_input, to_numpy
 from tensorreg.models.parafac.inputs import find_mask, read_mask, scan_tensor
 from tensorreg.models.parafac.labelled import labelled_places
 from tensorreg.models.parafac.solver.contractions import model_slabs, squared_error
-from tensorreg.models.parafac.solver.descent import CPFit, component_norms
+from tensorreg.models.parafac.solver.descent import CPFit, component_norms, fits_on_host
 from tensorreg.models.parafac.solver.entries import Entries
 from tensorreg.models.parafac.solver.penalty import relative_variances, slice_energies
 from tensorreg.models.parafac.solver.plan import Plan
@@ -91,7 +91,7 @@ class Decomposition(ClassNamePrefixFeaturesOutMixin, TransformerMixin, TensorEst
         self.module_ = PARAFAC.from_factors(
             factors, penalty.variances, alpha=penalty.alpha, l1_ratio=penalty.l1_ratio
         )
-        self.weights_, self.factors_ = cp_form(fit, entries)
+        self.weights_, self.factors_ = cp_form(fits_on_host([fit])[0], entries)
         self.rank_, self.l1_ratio_ = len(self.weights_), asked.l1_ratio
         self.objective_, self.n_iter_, self.converged_ = fit.objective(penalty), fit.n_iter, fit.converged
         self.n_observed_, self.sum_of_squares_ = entries.count, entries.total

@@ -19,7 +19,7 @@ from tensorreg.models.parafac.solver.descent import Limits
 from tensorreg.models.parafac.solver.entries import Array, Entries, load, scan
 from tensorreg.models.parafac.solver.plan import Plan
 from tensorreg.runtime.checkpoint import identify
-from tensorreg.samples import resolve_device
+from tensorreg.samples import resolve_device, to_tensor
 from tensorreg.samples.convert import as_array, working_dtype
 
 
@@ -69,8 +69,13 @@ def read_mask(mask: Any, Z: Any) -> Array:
     return observed
 
 
-def scan_tensor(Z: Any, mask: Any, device: Any, excluded: np.ndarray | None = None) -> Entries:
-    """Check Z, without a copy. An entry is missing if it is NaN, masked, or false in `mask`."""
+def scan_tensor(
+    Z: Any, mask: Any, device: Any, excluded: np.ndarray | None = None, will_load: bool = False
+) -> Entries:
+    """Check Z. An entry is missing if it is NaN, masked, or false in `mask`.
+
+    Z is not copied, unless the caller `will_load` it on a GPU: it then goes there first, and only once.
+    """
     labelled, Z = Z, bare(Z)
     masked = isinstance(Z, np.ma.MaskedArray)
     values = as_array(Z.data if masked else Z, "Z")
@@ -86,6 +91,8 @@ def scan_tensor(Z: Any, mask: Any, device: Any, excluded: np.ndarray | None = No
     if masked and np.ma.is_masked(Z):
         observed = ~Z.mask if observed is None else ~Z.mask & to_numpy(observed)
     device = resolve_device(device, Z)
+    if will_load and device.type != "cpu" and not isinstance(values, np.memmap):
+        values = to_tensor(values, device)
     entries = scan(values, observed, device, working_dtype(values), excluded)
     limit = torch.finfo(entries.dtype).max ** 0.8  # of a mean square; products of entries must stay in range
     if entries.total and not 1 / limit < entries.total / entries.count < limit:
@@ -97,7 +104,7 @@ def scan_tensor(Z: Any, mask: Any, device: Any, excluded: np.ndarray | None = No
 
 def read_tensor(Z: Any, mask: Any, device: Any) -> Entries:
     """The entries to fit."""
-    entries = scan_tensor(Z, mask, device)
+    entries = scan_tensor(Z, mask, device, will_load=True)
     if entries.count == 0:
         raise ValueError("Z has no observed entry. In a mask, true means observed.")
     return load(entries)

@@ -11,7 +11,7 @@ from torch import Tensor
 
 from tensorreg.algebra import mode_products, normal_form
 from tensorreg.models.parafac.solver.contractions import model_slabs, project, residual_slabs
-from tensorreg.models.parafac.solver.descent import CPFit, conclude, iterate
+from tensorreg.models.parafac.solver.descent import CPFit, conclude, fits_on_host, iterate
 from tensorreg.models.parafac.solver.entries import Entries
 from tensorreg.models.parafac.solver.plan import Plan
 from tensorreg.objectives.parafac import FactorPenalty
@@ -115,7 +115,7 @@ def settle(entries: Entries, plan: Plan, fit: CPFit, penalty: FactorPenalty) -> 
                 reach = extremes(entries, fit.factors(entries.shape))[1].max() if fit.rank else 0
                 message += f"It was refitted with a small ridge, and now reaches {reach:,.4g}. "
             warnings.warn(f"{message}A lower rank may fill them better.", DegeneracyWarning, stacklevel=4)
-    if sentence := degeneracy(fit.factors(entries.shape)):
+    if sentence := degeneracy(fits_on_host([fit])[0].factors(entries.shape)):
         warnings.warn(sentence, DegeneracyWarning, stacklevel=4)
     return fit, penalty
 

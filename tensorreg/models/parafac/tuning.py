@@ -24,7 +24,7 @@ from tensorreg.models.parafac.replication import (
     set_aside,
     with_scores,
 )
-from tensorreg.models.parafac.solver.descent import CPFit, conclude
+from tensorreg.models.parafac.solver.descent import CPFit, conclude, fits_on_host
 from tensorreg.models.parafac.solver.entries import Entries
 from tensorreg.models.parafac.solver.path import Path, bic, held_out_errors, trace_path
 from tensorreg.models.parafac.solver.plan import Plan
@@ -51,6 +51,8 @@ class SparseCPPath:
 
 def _describe(path: Path, entries: Entries) -> SparseCPPath:
     total = entries.total or 1.0
+    fits = fits_on_host(path.fits)
+    refits = fits if path.refits is path.fits else fits_on_host(path.refits)
     rows = [
         {
             "alpha": alpha,
@@ -63,10 +65,10 @@ def _describe(path: Path, entries: Entries) -> SparseCPPath:
             "bic": bic(entries, again),
             "converged": fit.converged and again.converged,
         }
-        for alpha, fit, again in zip(path.alphas, path.fits, path.refits)
+        for alpha, fit, again in zip(path.alphas, fits, refits)
     ]
-    solutions, refits = ([cp_form(fit, entries) for fit in fits] for fits in (path.fits, path.refits))
-    return SparseCPPath(cv_results(rows), solutions, refits, path.penalty.l1_ratio)
+    solutions, refitted = ([cp_form(fit, entries) for fit in each] for each in (fits, refits))
+    return SparseCPPath(cv_results(rows), solutions, refitted, path.penalty.l1_ratio)
 
 
 @dataclass(frozen=True)

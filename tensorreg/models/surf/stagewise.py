@@ -2,14 +2,24 @@
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
-from tensorreg.kernels.stagewise import Fits, Log, State, Stops, take_steps
+from tensorreg.kernels.dispatch import can_capture, uses_triton
+from tensorreg.kernels.stagewise import Fits, Log, Slices, State, Stops, empty_log, take_steps
 from tensorreg.models.surf.problem import Problems, Settings, Snapshots
+from tensorreg.models.surf.slices import AllSlices
+from tensorreg.runtime.graphs import Repeated, copy_all
 
 # The automatic step moves the prediction by about this share of the residual's standard deviation.
 _AUTO_STEP = 0.01
 # A launch returns within a second or so, since compiled code hears no signal.
 _MOST_STEPS, _MOST_WORK = 1024, 2_000_000_000
+# Triton launches every step of a call, even after the paths have halted, as they often do for a slice.
+_TRITON_STEPS, _TRITON_STEPS_BETWEEN_SLICES = 64, 8
+_GRID_PADDING = 16  # grids are padded to a multiple of this, so that one graph serves all
+
+# What a graph carries from call to call. The tensor has the fewest stops passed, and the first path's steps.
+_Progress = tuple[State, Stops, Log, Tensor]
 
 
 class Stagewise:
@@ -54,24 +64,48 @@ class Stagewise:
         """The last solution of each path with λ at or above each of the falling values of `grid`."""
         self._state = state = self._state or self._rebuild(problems)
         levels = grid / self.step_size[:, None]
-        factors = levels.new_empty(*levels.shape, sum(self.shape))
-        stops = Stops(levels, torch.zeros_like(self.taken), factors, torch.empty_like(levels))
         data = (problems.centre, problems.scale, problems.basis, problems.weights, problems.held)
         fits = Fits(*data, problems.l2, self.xi)
-        step_work = problems.samples.n * (sum(self.shape) + problems.samples.sample_size // min(self.shape))
-        most = max(1, min(_MOST_STEPS, _MOST_WORK // (len(problems) * step_work)))
-        while stops.passed.min() < len(grid):
-            log = take_steps(
-                self.shape, problems.source.slices, fits, state, stops, self.settings.max_steps, most
-            )
-            self._keep_steps(log)
-            problems.source.supply(log)
+        if isinstance(problems.source, AllSlices) and can_capture(grid.device):
+            factors, errors = self._replay_steps(problems.source.slices, fits, state, levels)
+        else:
+            factors, errors = self._launch_steps(problems, fits, state, levels)
 
         begun = self.first_level[:, None] >= levels
         factors *= begun[:, :, None]
         factors[:, :, : self.shape[0]] *= self.step_size[:, None, None]
         untouched = (problems.held * self.target * self.target).sum(1, keepdim=True)
-        return Snapshots(factors, torch.where(begun, stops.errors, untouched) * self.step_size[:, None] ** 2)
+        return Snapshots(factors, torch.where(begun, errors, untouched) * self.step_size[:, None] ** 2)
+
+    def _stops(self, levels: Tensor, passed: int = 0) -> Stops:
+        factors = levels.new_empty(*levels.shape, sum(self.shape))
+        return Stops(levels, torch.full_like(self.taken, passed), factors, torch.empty_like(levels))
+
+    def _launch_steps(self, problems: Problems, fits: Fits, state: State, levels: Tensor) -> Snapshots:
+        samples, source, stops = problems.samples, problems.source, self._stops(levels)
+        step_work = samples.n * (sum(self.shape) + samples.sample_size // min(self.shape))
+        most = max(1, min(_MOST_STEPS, _MOST_WORK // (len(problems) * step_work)))
+        if uses_triton(levels.device):
+            most = min(most, _TRITON_STEPS_BETWEEN_SLICES)
+        while stops.passed.min() < levels.shape[1]:
+            log = take_steps(self.shape, source.slices, fits, state, stops, self.settings.max_steps, most)
+            self._keep_steps(log, int(log.length[0]))
+            source.supply(log)
+        return Snapshots(stops.factors, stops.errors)
+
+    def _replay_steps(self, slices: Slices, fits: Fits, state: State, levels: Tensor) -> Snapshots:
+        padding = -levels.shape[1] % _GRID_PADDING
+        stops = self._stops(pad(levels, (padding, 0)), passed=padding)
+        progress = (state, stops, empty_log(state, _TRITON_STEPS), stops.passed.new_zeros(2))
+        graph = Repeated(_take_steps, progress, self.shape, slices, fits, self.settings.max_steps)
+        passed = padding
+        while passed < stops.grid.shape[1]:
+            graph.advance()
+            reached, stops, log, counts = graph.state
+            passed, steps = counts.tolist()
+            self._keep_steps(log, steps)
+        copy_all(state, reached)
+        return Snapshots(stops.factors[:, padding:].clone(), stops.errors[:, padding:].clone())
 
     def _rebuild(self, problems: Problems) -> State:
         factors = self.factors.split(self.shape, 1)
@@ -81,8 +115,7 @@ class Stagewise:
         residual = self.target - (factors[0][:, None] @ designs[:, : self.shape[0]])[:, 0]
         return State(self.factors, designs, residual, self.level, self.taken)
 
-    def _keep_steps(self, log: Log) -> None:
-        count = int(log.length[0])
+    def _keep_steps(self, log: Log, count: int) -> None:
         if count:
             self._steps.append((log.positions[0, :count].clone(), log.numbers[0, :count].clone()))
 
@@ -102,6 +135,14 @@ class Stagewise:
             "values": torch.where(positions < self.shape[0], values * step_size, values),
             "ends": torch.arange(length, device=first.device) + len(first),
         }
+
+
+def _take_steps(
+    shape: tuple[int, ...], slices: Slices, fits: Fits, max_steps: int, progress: _Progress
+) -> _Progress:
+    state, stops, log, _ = progress
+    log = take_steps(shape, slices, fits, state, stops, max_steps, log.positions.shape[1])
+    return state, stops, log, torch.stack([stops.passed.min(), log.length[0]])
 
 
 def _step_sizes(

@@ -7,6 +7,7 @@ modes' sets. An iteration is a round of steps, after which the objective is esti
 from collections.abc import Sequence
 from functools import reduce
 from math import prod
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -15,12 +16,14 @@ from torch import Tensor
 from tensorreg.algebra import outer_rows
 from tensorreg.kernels.adamax import FIRST_DECAY, adamax_step
 from tensorreg.models.parafac.solver.contractions import apply_gram, normal_equations
-from tensorreg.models.parafac.solver.descent import CPFit, Limits, conclude
+from tensorreg.models.parafac.solver.descent import CPFit, Limits, balanced, conclude
 from tensorreg.models.parafac.solver.entries import Entries
 from tensorreg.models.parafac.solver.sampling import generator, grid_offsets, sample_sizes
 from tensorreg.objectives.parafac import FactorPenalty, residual
 from tensorreg.runtime.checkpoint import State, loop
+from tensorreg.runtime.graphs import Repeated
 from tensorreg.runtime.progress import track
+from tensorreg.runtime.transfer import send
 
 # First step lengths as shares of a column's norm: from anywhere, from another penalty's solution, and from
 # an estimate of this one.
@@ -89,8 +92,28 @@ def _sampled_equations(
     return slope.view(-1, size), curvature, (sampled[:, 0] / whole).nan_to_num(0.0)
 
 
-def _run_round(entries: Entries, penalty: FactorPenalty, state: State, draws: Sequence[Tensor]) -> Tensor:
-    """The stack after one round of steps. The moments in `state` are updated in place."""
+class _StepSettings(NamedTuple):
+    """All but `starts` have an entry for each mode."""
+
+    l1: Sequence[Tensor]
+    l2: Sequence[Tensor]
+    nonnegative: list[bool]
+    batch: list[int]
+    starts: int
+
+
+class _Moving(NamedTuple):
+    """What a step updates in place, for each mode."""
+
+    columns: list[Tensor]
+    moments: list[Tensor]
+    peaks: list[Tensor]
+
+
+def _run_round(
+    entries: Entries, penalty: FactorPenalty, state: State, batch: Sequence[int], draws: Tensor
+) -> Tensor:
+    """The stack after one round of steps. The moments in `state` are updated."""
     stack = state["stack"]
     starts, rank = stack.shape[1:]
     columns = [
@@ -102,23 +125,48 @@ def _run_round(entries: Entries, penalty: FactorPenalty, state: State, draws: Se
     lengths, ages = (value.repeat_interleave(rank) for value in (state["rate"] * typical, state["age"]))
     ridge = penalty.l2[:, 0, 0]
     l1, l2 = torch.full_like(ridge, penalty.l1).split(entries.shape), ridge.split(entries.shape)
-    for step, chosen in enumerate(zip(*draws), start=1):
-        length = lengths / (1 - FIRST_DECAY ** (ages + step))
-        for mode, column in enumerate(columns):
-            slope, curvature, share = _sampled_equations(entries, columns, chosen, mode, starts)
-            moments = state["moments"][mode], state["peaks"][mode]
-            nonnegative = penalty.is_nonnegative(mode)
-            adamax_step(column, *moments, slope, curvature, l1[mode], l2[mode], share, length, nonnegative)
-    return penalty.balance(torch.cat(columns, 1).T.reshape(stack.shape))
+    signs = [penalty.is_nonnegative(mode) for mode in range(len(columns))]
+    settings = _StepSettings(l1, l2, signs, list(batch), starts)
+    moving = _Moving(columns, state["moments"], state["peaks"])
+    if entries.is_capturable:
+        steps = torch.arange(1, len(draws) + 1, device=entries.device)
+        schedule = lengths / (1 - FIRST_DECAY ** (ages + steps[:, None]))
+        graph = Repeated(_next_step, (moving, steps[:1] - 1), entries.for_graphs(), settings, draws, schedule)
+        for _ in range(len(draws)):
+            graph.advance()
+        columns, state["moments"], state["peaks"] = graph.result()[0]
+    else:
+        for step, drawn in enumerate(draws, start=1):
+            _step(entries, settings, drawn, lengths / (1 - FIRST_DECAY ** (ages + step)), moving)
+    return balanced(torch.cat(columns, 1).T.reshape(stack.shape), penalty)
 
 
-def _draw_round(entries: Entries, batch: Sequence[int], rng: np.random.Generator) -> list[Tensor]:
-    """For each mode, the sorted indices of every step of a round, (steps, batch size)."""
+def _step(entries: Entries, settings: _StepSettings, drawn: Tensor, length: Tensor, moving: _Moving) -> None:
+    """Move every mode's columns once, on the fibres through the `drawn` indices."""
+    chosen = drawn.split(settings.batch)
+    for mode, (column, moments, peaks) in enumerate(zip(*moving)):
+        slope, curvature, share = _sampled_equations(entries, moving.columns, chosen, mode, settings.starts)
+        l1, l2, nonnegative = settings.l1[mode], settings.l2[mode], settings.nonnegative[mode]
+        adamax_step(column, moments, peaks, slope, curvature, l1, l2, share, length, nonnegative)
+
+
+def _next_step(
+    entries: Entries, settings: _StepSettings, draws: Tensor, schedule: Tensor, state: tuple[_Moving, Tensor]
+) -> tuple[_Moving, Tensor]:
+    """`_step` for a graph, which counts the steps on the device."""
+    moving, number = state
+    _step(entries, settings, draws.index_select(0, number)[0], schedule.index_select(0, number)[0], moving)
+    return moving, number.add_(1)
+
+
+def _draw_round(entries: Entries, batch: Sequence[int], seed: int, number: int) -> Tensor:
+    """The sorted indices of every step of a round, the modes end to end: (steps, Σ batch sizes)."""
+    rng = generator(seed, "round", number)
     draws = [
         np.sort([rng.choice(size, part, replace=False) for _ in range(_ROUND)])
         for size, part in zip(entries.shape, batch)
     ]
-    return list(torch.as_tensor(np.hstack(draws), device=entries.device).split(list(batch), 1))
+    return send(np.hstack(draws), entries.device)
 
 
 def _judge_round(state: State, stack: Tensor, objective: Tensor, least_fall: Tensor) -> None:
@@ -166,13 +214,16 @@ def descend_adamax(
     }
     with loop("adamax") as checkpoint:
         state = checkpoint.resume(initial)
+        upcoming = None
         for number in track(range(state["iteration"], stopping.max_iter), "rounds", stopping.verbose):
             if state["converged"]:
                 break
-            draws = _draw_round(entries, batch, generator(seed, "round", number))
-            moved = _run_round(entries, penalty, state, draws)
+            draws = _draw_round(entries, batch, seed, number) if upcoming is None else upcoming
+            moved = _run_round(entries, penalty, state, batch, draws)
             objective = monitor.objective(moved, penalty)
             _judge_round(state, moved, objective, stopping.tol**0.5 * objective + 1e-14 * entries.total)
+            if moved.is_cuda:  # the host draws while the device is still at work
+                upcoming = _draw_round(entries, batch, seed, number + 1)
             state["converged"] = float(state["rate"].max()) <= stopping.tol**0.5 / 10
             state["iteration"] = number + 1
             checkpoint.mark(state)

@@ -12,6 +12,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from tensorreg.kernels.dispatch import can_capture
 from tensorreg.labels.outputs import to_numpy
 from tensorreg.runtime.memory import batches, budget
 from tensorreg.samples import to_tensor
@@ -45,6 +46,14 @@ class Entries:
     @property
     def complete(self) -> bool:
         return self.count == self.size
+
+    @property
+    def is_capturable(self) -> bool:
+        return self.loaded and can_capture(self.device)
+
+    def for_graphs(self) -> Entries:
+        """Without the figures of this tensor's values, so that one graph serves all tensors of its shape."""
+        return replace(self, count=self.size if self.complete else 0, total=0.0, excluded=None)
 
     def tensor(self, array: Any) -> Tensor:
         """A small array, in float64 on the device."""

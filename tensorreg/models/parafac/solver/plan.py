@@ -15,7 +15,7 @@ from tensorreg.models.parafac.solver.adamax import (
     descend_adamax,
 )
 from tensorreg.models.parafac.solver.constrained import plant
-from tensorreg.models.parafac.solver.descent import CPFit, Limits, descend, lowest, start_batches
+from tensorreg.models.parafac.solver.descent import CPFit, Limits, balanced, descend, lowest, start_batches
 from tensorreg.models.parafac.solver.direct import direct_start, unmixed_start
 from tensorreg.models.parafac.solver.entries import Entries
 from tensorreg.models.parafac.solver.penalty import estimate_variances, no_penalty
@@ -64,7 +64,7 @@ class Plan:
         self, entries: Entries, stack: Tensor, penalty: FactorPenalty, rate: float = WARM_RATE
     ) -> list[CPFit]:
         """Run the solver from a stack of starts. `rate` is Adamax's first step length."""
-        stack = penalty.balance(stack)
+        stack = balanced(stack, penalty)
         if self.solver == "bcd":
             return descend(entries, stack, penalty, self.stopping)
         batch = self.batch or default_batch(entries, self.rank)

@@ -27,6 +27,22 @@ def update_rows(
     return descend_gram(*problems, nonnegative=nonnegative, max_passes=passes, tol=tol).view(rows.shape)
 
 
+def _pseudo_inverse(gram: Tensor, rtol: float) -> Tensor:
+    """A GPU is slow at batches of eigenproblems, so there Cholesky inverts what is clearly not singular."""
+    if gram.is_cpu:
+        return solve_batched(torch.linalg.pinv, gram, rtol=rtol, hermitian=True)
+    lower, failures = solve_batched(torch.linalg.cholesky_ex, gram)
+    identity = torch.eye(gram.shape[-1], dtype=gram.dtype, device=gram.device)
+    root = solve_batched(torch.linalg.solve_triangular, lower, identity, upper=False)
+    inverse = root.mT @ root
+    # The product of the traces is at least the condition number.
+    bound = gram.diagonal(0, -2, -1).sum(-1) * inverse.diagonal(0, -2, -1).sum(-1)
+    doubtful = (failures != 0) | ~(rtol * bound < 1)
+    if doubtful.any():
+        inverse[doubtful] = solve_batched(torch.linalg.pinv, gram[doubtful], rtol=rtol, hermitian=True)
+    return inverse
+
+
 def solve_rows(
     entries: Entries, others: Sequence[Tensor], nonnegative: bool, l1: float = 0.0, l2: Tensor | None = None
 ) -> Tensor:
@@ -35,7 +51,7 @@ def solve_rows(
     gram, rhs = next(normal_equations(entries, [rows, *others]))
     # Coordinate descent is slow to find least squares in collinear factors, so it starts from there.
     rtol = 10 * torch.finfo(entries.dtype).eps
-    rows = apply_gram(solve_batched(torch.linalg.pinv, gram, rtol=rtol, hermitian=True), rhs)
+    rows = apply_gram(_pseudo_inverse(gram, rtol), rhs)
     if not nonnegative and not l1 and l2 is None:
         return rows
     weights = torch.full_like(rows, l1), torch.zeros_like(rows) if l2 is None else l2.expand_as(rows)

@@ -9,13 +9,14 @@ from torch import Tensor
 
 from tensorreg.algebra import unfold
 from tensorreg.models.parafac.solver.contractions import contract_modes, project
-from tensorreg.models.parafac.solver.descent import Limits, descend, lowest, sweep
+from tensorreg.models.parafac.solver.descent import Limits, descend, lowest
 from tensorreg.models.parafac.solver.direct import direct_start, missed
 from tensorreg.models.parafac.solver.entries import Entries, hold
 from tensorreg.models.parafac.solver.filled import polish
 from tensorreg.models.parafac.solver.penalty import no_penalty
 from tensorreg.models.parafac.solver.rows import solve_rows
 from tensorreg.models.parafac.solver.sampling import generator, grid_offsets, sample_sizes
+from tensorreg.models.parafac.solver.sweeps.step import sweep
 from tensorreg.objectives.parafac import FactorPenalty, Signs
 from tensorreg.runtime.memory import batches, budget
 
