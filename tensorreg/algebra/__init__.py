@@ -1,7 +1,7 @@
 """Contractions, CP forms and mode products, component matching, and batched solves."""
 
 from tensorreg.algebra.backend import tensorly_backend, torch_backend, with_tensorly
-from tensorreg.algebra.batched import solve_batched
+from tensorreg.algebra.batched import eigh, solve_batched
 from tensorreg.algebra.contract import (
     contract,
     contract_scaled,
@@ -16,6 +16,7 @@ __all__ = [
     "contract",
     "contract_scaled",
     "cp_to_dense",
+    "eigh",
     "finish_contraction",
     "khatri_rao",
     "match_components",

@@ -11,6 +11,7 @@ from torch import Tensor
 from tensorreg.estimator.imputer import Imputer
 from tensorreg.estimator.imputer_fit import fit_imputer
 from tensorreg.labels.outputs import to_numpy
+from tensorreg.runtime.transfer import send
 from tensorreg.samples import Samples
 from tensorreg.samples.mapped import mapped, settled
 
@@ -22,6 +23,15 @@ class Gaps:
     excluded: np.ndarray | None = None  # the entries that no training sample has
     imputer: Imputer | None = None
     filled_share: float = 0.0  # of the other entries of the training samples
+    # Complete samples and their weights, if the imputer's mean and spread are just their `Samples.moments`.
+    measured: tuple[Samples, Tensor] | None = None
+
+    def moments(self, samples: Samples, weights: Tensor) -> tuple[Tensor, Tensor]:
+        """Each entry's mean and standard deviation, without new passes over X if the imputer has them."""
+        if self.imputer and self.measured and self.measured[0] is samples and self.measured[1] is weights:
+            return send(self.imputer.mean, samples.device), send(self.imputer.spread, samples.device)
+        means, spreads = samples.moments(weights[None])
+        return means[0], spreads[0]
 
 
 def nonfinite_error(
@@ -53,7 +63,8 @@ def learn_gaps(
             "They are left out, with coefficient 0.",
             stacklevel=5,
         )
-    return samples, Gaps(excluded, imputer, share)
+    is_measured = complete and imputer is not None and bool(weights.all())
+    return samples, Gaps(excluded, imputer, share, (samples, weights) if is_measured else None)
 
 
 def close_gaps(samples: Samples, gaps: Gaps) -> Samples:

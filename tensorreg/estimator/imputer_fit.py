@@ -12,8 +12,9 @@ from torch import Tensor
 from tensorreg import constants
 from tensorreg.estimator.imputer import Imputer, from_mirror, turn
 from tensorreg.labels.outputs import to_numpy
+from tensorreg.runtime.transfer import fetch, send
 from tensorreg.samples import Samples
-from tensorreg.samples.mapped import gathered, mapped
+from tensorreg.samples.mapped import mapped, whole
 
 # Covariances and the choice come from a draw of the samples. Its size does not follow the memory budget, so
 # that streamed and resident X give one model.
@@ -35,16 +36,20 @@ def fit_imputer(samples: Samples, weights: Tensor, response: np.ndarray, complet
     rows = (
         used if len(used) <= count else np.sort(np.random.default_rng(0).choice(used, count, replace=False))
     )
-    drawn = gathered(samples if len(rows) == samples.n else samples.select(rows)).cpu()
+    drawn = whole(samples if len(rows) == samples.n else samples.select(rows))
     mirror = _find_mirror(drawn)
     finite = complete and len(used) == samples.n  # a sample of weight 0 may still have gaps
     mean, spread = samples.moments(weights[None]) if finite else _moments(samples, weights[None], mirror)
     plain = Imputer(to_numpy(mean[0]), to_numpy(spread[0]), mirror)
-    drawn, shares = from_mirror(drawn, mirror), weights.cpu()[rows]
     if len(rows) < _FEWEST or not plain.spread.any():
         return plain
-    if complete:
-        return _separable(plain, drawn, shares)
+    shares = weights[send(rows, weights.device)]
+    if complete:  # this fill may never be used, so it costs only a product for each mode, where X lies
+        scores = torch.where(spread > 0, (drawn - mean) / spread, 0)
+        bases, variances = _mode_spectra(scores, None, shares)
+        return replace(plain, bases=bases, variances=variances, noise=constants.FILL_NOISE)
+    drawn = from_mirror(drawn.cpu(), mirror)
+    shares = shares.cpu()
     patterned = _validate(plain, drawn, shares)
     if patterned is None:
         return plain
@@ -56,14 +61,11 @@ def fit_imputer(samples: Samples, weights: Tensor, response: np.ndarray, complet
 
 
 def _find_mirror(drawn: Tensor) -> tuple[int, int] | None:
-    for first, second in combinations(range(1, drawn.ndim), 2):
-        size = drawn.shape[first]
-        if size != drawn.shape[second] or size == 1:
-            continue
+    modes = [(a, b) for a, b in combinations(range(1, drawn.ndim), 2) if drawn.shape[a] == drawn.shape[b] > 1]
+    largest = drawn.nan_to_num(0, 0, 0).abs_().max() if modes else 0
+    for first, second in modes:
         ours = drawn.movedim((first, second), (-2, -1))
-        if (ours[0] - ours[0].mT).nan_to_num(0, 0, 0).abs().max() > 1e-5 * drawn.nan_to_num(
-            0, 0, 0
-        ).abs().max():
+        if (ours[0] - ours[0].mT).nan_to_num(0, 0, 0).abs().max() > 1e-5 * largest:
             continue
         pairs = (ours.isfinite() & ours.mT.isfinite()).triu(1)
         above, below = ours[pairs], ours.mT[pairs]
@@ -97,11 +99,16 @@ def _separable(plain: Imputer, drawn: Tensor, weights: Tensor) -> Imputer:
 
 
 def _mode_spectra(
-    scores: Tensor, seen: Tensor, weights: Tensor
+    scores: Tensor, seen: Tensor | None, weights: Tensor
 ) -> tuple[list[np.ndarray | None], list[np.ndarray]]:
-    """Each mode's covariance from the pairs of entries that are both `seen`. The other `scores` are 0."""
+    """Each mode's covariance from the pairs of entries that are both `seen`, or from all if that is None.
+
+    The other `scores` are 0.
+    """
     root = weights.sqrt().view(-1, *[1] * (scores.ndim - 1))
-    scores, seen = scores * root, seen * root
+    scores = scores * root
+    marks = None if seen is None else seen * root
+    mean_weight = float(weights.mean())
     bases: list[np.ndarray | None] = []
     variances = []
     for axis, size in enumerate(scores.shape[1:], 1):
@@ -109,12 +116,13 @@ def _mode_spectra(
             bases.append(None)
             variances.append(np.ones(size))
             continue
-        values, marks = (part.movedim(axis, 0).reshape(size, -1) for part in (scores, seen))
-        products, pairs = ((part @ part.T).double().numpy() for part in (values, marks))
+        products = _fibre_products(scores, axis)
+        all_pairs = np.full_like(products, mean_weight * scores.numel() / size)
+        pairs = all_pairs if marks is None else _fibre_products(marks, axis)
         # Few fibres give a long mode a noisy covariance, so it leans on the average at each distance.
         lags = toeplitz(np.arange(size))
         by_lag = [np.bincount(lags.ravel(), part.ravel()) for part in (products, pairs)]
-        lean = constants.FILL_LEAN * size * float(weights.mean())
+        lean = constants.FILL_LEAN * size * mean_weight
         covariance = (products + lean * (by_lag[0] / np.where(by_lag[1] > 0, by_lag[1], 1))[lags]) / (
             pairs + lean
         )
@@ -124,6 +132,11 @@ def _mode_spectra(
         bases.append(basis)
         variances.append(spectrum / (spectrum.mean() or 1))
     return bases, variances
+
+
+def _fibre_products(block: Tensor, axis: int) -> np.ndarray:
+    fibres = block.movedim(axis, 0).reshape(block.shape[axis], -1)
+    return fetch(fibres @ fibres.T)[0].astype(np.float64)
 
 
 def _with_patterns(separable: Imputer, drawn: Tensor, weights: Tensor) -> Imputer:
@@ -138,8 +151,8 @@ def _with_patterns(separable: Imputer, drawn: Tensor, weights: Tensor) -> Impute
         leading = torch.linalg.eigh(weighted @ weighted.T)[1][:, -count:]
         patterns = leading.T @ weighted
         rest = (scores - leading @ patterns / root).view_as(drawn) * seen
-        left, whole = (float((part * seen.flatten(1) * root).norm()) for part in (rest.flatten(1), scores))
-        share = max((left / (whole or 1)) ** 2, _LEAST_LEFT)
+        left, total = (float((part * seen.flatten(1) * root).norm()) for part in (rest.flatten(1), scores))
+        share = max((left / (total or 1)) ** 2, _LEAST_LEFT)
         bases, (first, *others) = _mode_spectra(rest, seen, weights)
         patterns = turn(
             patterns.view(count, *drawn.shape[1:]),

@@ -54,7 +54,7 @@ def fetch(*tensors: Tensor) -> list[np.ndarray]:
         return [tensors[0].detach().contiguous().cpu().numpy()]
     # As bytes, so that types can mix. The widest go first, which keeps every array aligned.
     order = sorted(range(len(tensors)), key=lambda place: -tensors[place].element_size())
-    parts = [_as_bytes(tensors[place]) for place in order]
+    parts = [as_bytes(tensors[place]) for place in order]
     pieces = dict(zip(order, torch.cat(parts).cpu().split([len(part) for part in parts])))
     return [pieces[place].view(each.dtype).view(each.shape).numpy() for place, each in enumerate(tensors)]
 
@@ -64,7 +64,8 @@ def on_host(*tensors: Tensor) -> list[Tensor]:
     return [torch.from_numpy(array) for array in fetch(*tensors)]
 
 
-def _as_bytes(tensor: Tensor) -> Tensor:
+def as_bytes(tensor: Tensor) -> Tensor:
+    """The entries' bytes, flat. They may share memory with the tensor."""
     flat = tensor.detach().contiguous().view(-1)
     # A lone entry counts as contiguous at any stride, but a view as bytes asks for stride 1.
     return flat.as_strided(flat.shape, (1,)).view(torch.uint8)

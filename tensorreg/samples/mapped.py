@@ -91,6 +91,11 @@ def _settled(samples: ChunkedSamples, costly: bool) -> Samples:
     return StreamedSamples(array, samples.device, samples.dtype)
 
 
+def whole(samples: Samples) -> Tensor:
+    """All the samples, to read only: they are copied only if they are not resident."""
+    return samples.tensor if isinstance(samples, ResidentSamples) else gathered(samples)
+
+
 def gathered(samples: Samples) -> Tensor:
     """A copy of all the samples. Every process of a sharded fit gets the same."""
     if samples.device.type == "cpu":  # NumPy asks for huge pages, which fill several times as fast

@@ -95,3 +95,8 @@ def some_samples(samples: Samples, most: int, entries: int = 2**23) -> Tensor:
     return gathered(
         samples if count == samples.n else samples.select(np.linspace(0, samples.n - 1, count).astype(int))
     )
+
+
+def median(values: Tensor) -> Tensor:
+    """The lower median along the first axis. On a GPU, deterministic mode refuses torch's own."""
+    return values.median(0).values if values.is_cpu else values.sort(0).values[(len(values) - 1) // 2]

@@ -7,17 +7,19 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from tensorreg.algebra import solve_batched
+from tensorreg.algebra import eigh
 from tensorreg.estimator.arguments import check_integer
 from tensorreg.labels.labels import Labels
 from tensorreg.runtime.transfer import fetch, send_like
 from tensorreg.samples import Samples
 from tensorreg.samples.mapped import Change
-from tensorreg.views.base import NotApplicableError, View, some_samples
+from tensorreg.views.base import NotApplicableError, View, median, some_samples
+from tensorreg.views.logarithm import logarithm
 from tensorreg.views.series import as_series, band_edges, band_labels, channels_of, find_time_mode, spectra
 
 _MOST_CHANNELS = 400
 _FLOOR = 1e-4  # of the mean correlation's eigenvalues: a common reference leaves one at zero
+_LEAST_EIGENVALUE = 1e-6  # of a whitened covariance, which keeps the logarithm of a flat sample finite
 
 
 @dataclass(eq=False, repr=False)
@@ -65,13 +67,13 @@ class Covariance(View):
             raise NotApplicableError(f"a covariance takes 2 to {_MOST_CHANNELS} channels, not {channels:,}")
         self.edges_ = band_edges(length, self.bands) if several else None
         series = as_series(some_samples(samples, 500), mode)
-        spreads = (series - series.mean(2, keepdim=True)).abs().mean(2).median(0).values
+        spreads = median((series - series.mean(2, keepdim=True)).abs().mean(2))
         scale = torch.where(spreads > 0, 1 / spreads, 0)
         own = self._covariances(series * scale[:, None]).double()
         # Each sample counts alike, however large, so that an artefact does not set the reference.
         sizes = own.diagonal(dim1=2, dim2=3).mean(2)[..., None, None].clamp_min(1e-30)
-        values, vectors = torch.linalg.eigh((own / sizes).mean(0))
-        roots = vectors * ((values.clamp_min(0) + _FLOOR) * sizes.median(0).values[..., 0]).rsqrt()[:, None]
+        values, vectors = eigh((own / sizes).mean(0))
+        roots = vectors * ((values.clamp_min(0) + _FLOOR) * median(sizes)[..., 0]).rsqrt()[:, None]
         self.scale_, self.whitener_ = fetch(scale, roots @ vectors.mT)
         name, along = channels_of(samples.sample_shape, names, labels, mode)
         self.shape_, self.names_, self.labels_ = (channels, channels), [name, f"other {name}"], [along, along]
@@ -98,10 +100,7 @@ class Covariance(View):
 
         def change(block: Tensor) -> Tensor:
             own = whitener @ self._covariances(as_series(block, self.time_mode_) * scale[:, None]) @ whitener
-            values, vectors = solve_batched(torch.linalg.eigh, own)
-            return (vectors * values.clamp_min(1e-6).log()[:, :, None] @ vectors.mT).view(
-                len(block), *self.shape_
-            )
+            return logarithm(own, _LEAST_EIGENVALUE).view(len(block), *self.shape_)
 
         return change
 
@@ -144,7 +143,7 @@ class BandPower(View):
         shape, block = samples.sample_shape, some_samples(samples, 500)
         self.edges_ = band_edges(shape[mode], check_integer("bands", self.bands))
         self.unit_ = float(block.abs().mean()) or 1.0
-        [self.typical_] = fetch(self._powers(block).median(0).values)
+        [self.typical_] = fetch(median(self._powers(block)))
         others = [at for at in range(len(shape)) if at != mode]
         self.shape_ = (*(shape[at] for at in others), len(self.edges_) - 1)
         self.names_ = [*(names[at] for at in others), "band"]

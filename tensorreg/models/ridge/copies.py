@@ -8,6 +8,7 @@ from torch import Tensor
 
 from tensorreg.estimator.inputs import Inputs
 from tensorreg.labels.outputs import to_numpy
+from tensorreg.runtime.transfer import as_bytes, send
 from tensorreg.samples import Samples
 from tensorreg.samples.mapped import mapped
 
@@ -17,8 +18,7 @@ _FEW_VALUES = 20
 def first_copies(samples: Samples, *columns: np.ndarray) -> np.ndarray:
     """For each sample, the first one that is equal to it, in X and in all `columns`."""
     # One slice tells most samples apart, and costs no pass.
-    middle = to_numpy(samples.read_slice(0, samples.sample_shape[0] // 2)).astype(np.float64)
-    if len(np.unique((np.nan_to_num(middle) * np.arange(1, 1 + middle.shape[1]) ** 0.5).sum(1))) == samples.n:
+    if len(np.unique(_hashes(samples.read_slice(0, samples.sample_shape[0] // 2)))) == samples.n:
         return np.arange(samples.n)
     keys = np.column_stack([samples.checksums, *columns])
     if len(np.unique(keys[:, 0])) == samples.n:
@@ -32,6 +32,13 @@ def first_copies(samples: Samples, *columns: np.ndarray) -> np.ndarray:
     return np.where(
         np.abs(scores - scores[first]) <= 1e-4 * np.abs(scores).max(), first, np.arange(samples.n)
     )
+
+
+def _hashes(table: Tensor) -> np.ndarray:
+    """Of each row's bits. A sum of whole numbers is the same in any order, so equal rows get equal ones."""
+    words = as_bytes(table).view(torch.int32).view(len(table), -1)
+    multipliers = np.random.default_rng(0).integers(1, 2**31, words.shape[1])
+    return to_numpy((words * send(multipliers, table.device)).sum(1))
 
 
 def originals(inputs: Inputs) -> np.ndarray:

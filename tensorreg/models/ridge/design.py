@@ -4,7 +4,7 @@ import weakref
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cache, cached_property, partial
-from itertools import combinations
+from itertools import combinations, groupby
 from typing import Any, Self
 
 import numpy as np
@@ -17,7 +17,7 @@ from tensorreg.block.setup import FixedEffects
 from tensorreg.estimator.inputs import Inputs
 from tensorreg.labels.outputs import to_numpy
 from tensorreg.models.ridge.bands.bases import LONGEST_DENSE, Basis, band_counts
-from tensorreg.models.ridge.bands.kernels import Cells, Prior, kernel_of
+from tensorreg.models.ridge.bands.kernels import Cells, Prior, is_held, kernel_of
 from tensorreg.models.ridge.priors import ModePrior, mode_steps
 from tensorreg.runtime.memory import batches, budget
 from tensorreg.runtime.transfer import fetch, send, send_like
@@ -26,6 +26,7 @@ from tensorreg.samples.mapped import gathered, mapped
 
 # The covariances along the modes come from evenly spaced samples with about this many entries, or this many.
 _COVARIANCE_ENTRIES, _COVARIANCE_SAMPLES = 2**24, 32
+_SHORT_MODE = 256  # up to which the host decomposes a covariance sooner than a GPU
 _KEPT_CELLS = 2  # the best so far, and those being tried
 
 
@@ -47,7 +48,7 @@ class Design:
     @classmethod
     def of(cls, inputs: Inputs, fit_intercept: bool) -> Self:
         samples, effects = inputs.samples, FixedEffects.of(inputs, fit_intercept)
-        mean, spread = (moment[0] for moment in samples.moments(inputs.weights[None]))
+        mean, spread = inputs.gaps.moments(samples, inputs.weights)
         size = spread if fit_intercept else torch.hypot(spread, mean)
         typical, unit = map(float, fetch(size.double().square().mean().sqrt(), inputs.weights.mean()))
         typical, labels = typical or 1.0, inputs.mode_labels or [None] * mean.ndim
@@ -101,8 +102,7 @@ class Design:
     @cached_property
     def _whole(self) -> Tensor | None:
         """The weighted, centred samples, if the budget has room for them and their transformed copies."""
-        size = self.samples.n * self.samples.sample_size * self.samples.dtype.itemsize
-        return self._centred(self.samples, slice(None)) if size <= budget() // 4 else None
+        return self._centred(self.samples, slice(None)) if is_held(self.samples) else None
 
     @cached_property
     def _all_count(self) -> bool:
@@ -120,7 +120,7 @@ class Design:
         if self._whole is not None:
             yield self._whole[:: max(1, self.samples.n // count)]
             return
-        for run in batches(len(rows), self.mean.nbytes, budget() // 16):
+        for run in batches(len(rows), self.mean.nbytes, budget(self.mean.device) // 16):
             yield self._centred(self.samples.select(rows[run]), send(rows[run], self.samples.device))
 
     def score(self, coef: Tensor) -> Tensor:
@@ -147,7 +147,7 @@ class Design:
         return self.samples.sample_size < self.samples.n
 
     def _cells(self, prior: Prior) -> Cells:
-        kept, key = self._learnt.setdefault(("cells",), {}), (id(prior.scale), *map(id, prior.bases))
+        kept, key = self._learnt.setdefault(("cells",), {}), prior.frame
         found = kept.pop(key, None)
         while len(kept) >= _KEPT_CELLS:
             del kept[next(iter(kept))]
@@ -157,33 +157,41 @@ class Design:
     def forget_cells(self) -> None:
         self._learnt.pop(("cells",), None)
 
-    def features(self, prior: Prior) -> Tensor:
-        """The projected design matrix of θ, (n, p), with the `bases` of all modes applied."""
-        if any(prior.scale is scale for scale in self.scales):
-            features = self._cells(prior).features(prior)
-        else:
-            features = prior.complete().features(gathered(self.samples).sub_(self.mean)).flatten(1)
-        return self.project(features.double().T * self.root_weights).T
+    def _frames(self, priors: Sequence[Prior]) -> Iterator[tuple[list[Prior], bool]]:
+        """Runs of priors with one frame, and whether that has one of the design's own scales."""
+        for _, members in groupby(priors, lambda prior: prior.frame):
+            run = list(members)
+            yield run, any(run[0].scale is scale for scale in self.scales)
 
-    def kernel(self, prior: Prior) -> Tensor:
-        """`features` times its transpose, (n, n), without holding it."""
-        plain = all(
-            own is None for own in prior.variances
-        )  # which may be the last of its scaling to be tried
-        if any(prior.scale is scale for scale in self.scales) and not plain:
-            kernel = self._cells(prior).kernel(prior)
-        else:
-            kernel = kernel_of(self.samples, self.mean, prior)
-        return self.project(self.project(kernel * self.root_weights).T * self.root_weights)
+    def features(self, priors: Sequence[Prior]) -> Tensor:
+        """The projected design matrices of θ, (priors, n, p), with the `bases` of all modes applied."""
+        parts = []
+        for run, has_cells in self._frames(priors):
+            if has_cells:
+                parts.append(self._cells(run[0]).features(run))
+            else:
+                centred = gathered(self.samples).sub_(self.mean)
+                parts += [prior.complete().features(centred).flatten(1)[None] for prior in run]
+        return self.project(_joined(parts).double().mT * self.root_weights).mT
 
-    @property
+    def kernels(self, priors: Sequence[Prior]) -> Tensor:
+        """`features` times their transposes, (priors, n, n), without holding them."""
+        parts = []
+        for run, has_cells in self._frames(priors):
+            # A plain prior alone does not pay for cells, as it may be the last of its scaling to be tried.
+            if has_cells and not all(prior.is_plain for prior in run):
+                parts.append(self._cells(run[0]).kernels(run))
+            else:
+                parts += [kernel_of(self.samples, self.mean, prior)[None] for prior in run]
+        return self.project(self.project(_joined(parts) * self.root_weights).mT * self.root_weights)
+
+    @cached_property
     def evenly_spread(self) -> bool:
         """Whether the entries' spreads differ by little more than chance, so that standardising is idle."""
-        raw, standard = fetch(*self.scales)
-        logs, chance = np.log(standard[standard > 0]), (2 * self.samples.n) ** -0.5
-        return (
-            len(logs) == int(np.count_nonzero(raw)) > 1 and float(logs.std(ddof=1)) < constants.EVEN * chance
-        )
+        raw, standard = self.scales
+        logs = standard[standard > 0].log()
+        chance = (2 * self.samples.n) ** -0.5
+        return len(logs) == int(raw.count_nonzero()) > 1 and float(logs.std()) < constants.EVEN * chance
 
     @property
     def long_modes_first(self) -> list[int]:
@@ -222,18 +230,26 @@ class Design:
     def _principal(self, standardize: int, mode: int) -> Basis | None:
         """The eigenvectors of the covariance; None where cosines are as good, or the mode is too long."""
         if (key := ("principal", standardize, mode)) not in self._learnt:
-            self._learnt[key], cosines = None, self._cosines(standardize, mode)
-            if cosines.size <= LONGEST_DENSE and not _is_ordered(
-                covariance := self.covariance(standardize, mode), self.steps[mode]
-            ):
-                values, vectors = (each.flip(-1) for each in torch.linalg.eigh(covariance))
-                own = to_numpy(values).clip(0)
-                basis = Basis.principal(own, vectors.to(self.mean.dtype), len(cosines.edges) - 1)
-                ours, theirs = (
-                    np.log(b.spectrum() + constants.FLOOR) @ np.diff(b.edges) for b in (basis, cosines)
-                )
-                self._learnt[key] = basis if theirs - ours > 2 * constants.STATIONARY * basis.size else None
+            self._learnt[key] = self._learn_principal(standardize, mode)
         return self._learnt[key]
+
+    def _learn_principal(self, standardize: int, mode: int) -> Basis | None:
+        cosines = self._cosines(standardize, mode)
+        if cosines.size > LONGEST_DENSE:
+            return None
+        covariance = self.covariance(standardize, mode)
+        if cosines.size <= _SHORT_MODE:
+            covariance = covariance.cpu()
+        if _is_ordered(covariance, self.steps[mode]):
+            return None
+        values, vectors = (each.flip(-1) for each in torch.linalg.eigh(covariance))
+        variances = to_numpy(values).clip(0)
+        bar = _log_volume(cosines) - 2 * constants.STATIONARY * cosines.size
+        if np.log(variances + constants.FLOOR).sum() >= bar:  # bands could only add to this
+            return None
+        matrix = vectors.to(self.mean.device, self.mean.dtype)
+        basis = Basis.principal(variances, matrix, len(cosines.edges) - 1)
+        return basis if _log_volume(basis) < bar else None
 
     @cached_property
     def symmetric_modes(self) -> tuple[int, int] | None:
@@ -260,6 +276,15 @@ class Design:
         fixed = self.fit_fixed(targets - self.score(coef)) @ self.to_raw
         fixed[..., 0] -= coef.flatten(-self.mean.ndim).double() @ self.mean.double().flatten()
         return fixed
+
+
+def _joined(parts: list[Tensor]) -> Tensor:
+    return parts[0] if len(parts) == 1 else torch.cat(parts)
+
+
+def _log_volume(basis: Basis) -> float:
+    """The log determinant of the data's covariance as the bands have it. A lower one fits the data better."""
+    return float(np.log(basis.spectrum() + constants.FLOOR) @ np.diff(basis.edges))
 
 
 def _is_ordered(covariance: Tensor, steps: np.ndarray) -> bool:

@@ -14,7 +14,7 @@ from tensorreg.models.ridge.bands.kernels import Prior
 from tensorreg.models.ridge.design import Design
 from tensorreg.models.ridge.search import RidgeFit, Search
 from tensorreg.models.ridge.spectrum import Spectrum, expand
-from tensorreg.runtime.memory import batches
+from tensorreg.runtime.memory import batches, budget
 from tensorreg.runtime.transfer import fetch, send_like
 from tensorreg.samples.mapped import mapped
 from tensorreg.selection.folds import counted_splits
@@ -33,7 +33,7 @@ def association(design: Design, targets: Tensor, seen: Tensor) -> Iterator[Tenso
         left = values * root
         left -= np.linalg.lstsq((fixed * root).T, left.T, rcond=1e-5)[0].T @ (fixed * root)
         residuals.append(left / max(np.linalg.norm(left), 1e-300))
-    for run in batches(len(seen), len(targets) * design.mean.nbytes):
+    for run in batches(len(seen), len(targets) * design.mean.nbytes, budget(seen.device)):
         for sums in design.weighted_sum(send_like(residuals[run], targets)):
             yield design.symmetrised((sums * design.scales[1]).square().sum(0))
 
@@ -82,9 +82,14 @@ def refit_focused(search: Search, fit: RidgeFit, groups: np.ndarray | None, seed
     held = held_folds(design, groups, seed)
     priors, grid = focused(design, prior, search.targets[0], 1 - held), send_like(penalties, held)
     errors = search.targets.new_zeros(1, search.targets.shape[1], len(grid), design.samples.n)
-    for own, spectrum in zip(held > 0, Spectrum.of(design, priors)):  # the last has seen them all
-        errors = torch.where(own, leave_out.errors(spectrum, search.responses, search.plain, grid), errors)
+    done = 0
+    for spectrum in Spectrum.in_batches(design, priors, search.targets.shape[1]):
+        count = len(spectrum.known)
+        by_fold = leave_out.errors(spectrum, search.responses, search.plain, grid.expand(count, -1))
+        errors += torch.where(held[done : done + count, None, None, None] > 0, by_fold, 0).sum(0)
+        done += count
     best = int(errors.square().sum((0, 1, 3)).argmin())
-    [coef] = expand(design, priors[-1:], [spectrum.solve(search.responses, grid[best, None])])
+    solution = spectrum.solve(search.responses, grid[best].expand(count, 1))[-1]  # the last has seen them all
+    [coef] = expand(design, priors[-1:], [solution])
     alone = fit.with_winner_alone(penalties[best] * unit)
     return replace(alone, coef=design.symmetrised(coef), held_out=search.predictions(errors[:, :, best]))

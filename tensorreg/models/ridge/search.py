@@ -17,7 +17,7 @@ from tensorreg.labels.outputs import to_numpy
 from tensorreg.models.ridge.bands.kernels import Prior
 from tensorreg.models.ridge.design import Design
 from tensorreg.models.ridge.priors import ModePrior
-from tensorreg.models.ridge.spectrum import TINY, LeaveOut, Spectrum, expand
+from tensorreg.models.ridge.spectrum import TINY, LeaveOut, Spectrum, expand, mean_eigenvalue, penalty_grid
 from tensorreg.runtime import checkpoint
 from tensorreg.runtime.progress import track
 from tensorreg.runtime.transfer import fetch, send, send_like
@@ -140,52 +140,67 @@ class Search:
         Its scores must be in `latest` before the next.
         """
         choices = np.zeros((len(self.best), 1 + len(self.space.modes)), dtype=np.int64)
-        for stage, (places, afters) in enumerate(self.space.stages(self.design)):
+        stages = self.space.stages(self.design)
+        for stage, (places, afters) in enumerate(stages):
             starts, kinds = np.unique(choices, axis=0, return_inverse=True)
             before = self.best
             for kind, start in enumerate(starts):
                 helps: dict[int | None, np.ndarray] = {None: kinds == kind}
-                options = np.tile(start, (len(afters), 1))
-                options[:, places] = np.arange(len(afters))[:, None]
-                listed = list(map(tuple, options.tolist()))
+                listed = _options(start, places, len(afters))
+                if (
+                    stage == 0 and len(listed) == 1
+                ):  # nothing is chosen, so the next stage's options are known
+                    listed += _options(start, stages[1][0], len(stages[1][1]))[1:]
                 for option in range(1 if stage else 0, len(afters)):  # later stages begin at their first
                     helps[option] = helps[afters[option]]
                     if helps[option].any():
                         best, (rows, everyone) = self.best, map(np.flatnonzero, (helps[option], helps[None]))
                         yield listed[option], rows, listed[option:], everyone
                         helps[option] = self.latest > before - constants.NO_WORSE
-                        choices[self.latest > best] = options[option]
+                        choices[self.latest > best] = listed[option]
 
     @torch.inference_mode()  # which trims the overhead of its many small operations
     def _score(self, choices: list[Choice], rows: np.ndarray) -> dict[Choice, Scored]:
-        chosen, given, parts, found = send(rows, self.plain.device), self.space.alpha, [], []
-        responses, plain = self.responses[chosen], self.plain[chosen]
+        chosen = send(rows, self.plain.device)
+        responses = self.responses[chosen]
+        plain = self.plain[chosen]
         priors = [self.space.prior(self.design, choice) for choice in choices]
-        for choice, spectrum in zip(choices, Spectrum.of(self.design, priors)):
-            unit = self.space.alpha_unit(self.design, choice)
-            penalties = (
-                spectrum.grid() if given is None else np.array([max(1e-12 * spectrum.size, given / unit)])
-            )
-            grid = send_like(penalties, plain)
-            errors = self.leave_out.errors(spectrum, responses, plain, grid)
-            accuracy = self._accuracy(errors)
-            evidence = self.outputs * spectrum.evidence(responses, grid, self.count)
-            places = _median_place(spectrum, grid, accuracy)
-            found += [torch.lerp(accuracy, evidence, constants.EVIDENCE).amax(1), grid[places] * unit]
-            best = errors[torch.arange(len(rows), device=grid.device), :, places]
-            parts.append((spectrum.solve(responses, grid[places]), best, spectrum.size * unit))
-        numbers = fetch(*found)
-        return {
-            choice: Scored(rows, numbers[2 * at], numbers[2 * at + 1], *parts[at])
-            for at, choice in enumerate(choices)
-        }
+        scored: dict[Choice, Scored] = {}
+        for spectrum in Spectrum.in_batches(self.design, priors, responses.shape[:2].numel()):
+            batch = choices[len(scored) : len(scored) + len(spectrum.known)]
+            units = np.array([self.space.alpha_unit(self.design, choice) for choice in batch])
+            sizes = np.array([mean_eigenvalue(values) for values in spectrum.known])
+            if self.space.alpha is None:
+                penalties = _padded([penalty_grid(values) for values in spectrum.known])
+            else:
+                penalties = np.maximum(1e-12 * sizes, self.space.alpha / units)[:, None]
+            scores, alphas, solutions, errors = self._at_best_penalty(spectrum, responses, plain, penalties)
+            results = zip(scores, alphas * units[:, None], solutions, errors, (sizes * units).tolist())
+            scored |= {choice: Scored(rows, *result) for choice, result in zip(batch, results)}
+        return scored
+
+    def _at_best_penalty(
+        self, spectrum: Spectrum, responses: Tensor, plain: Tensor, penalties: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray, Tensor, Tensor]:
+        """For each prior and response: the score, the penalty, the solution and the held-out residuals."""
+        grid = send_like(penalties, plain)
+        errors = self.leave_out.errors(spectrum, responses, plain, grid)
+        accuracy = self._accuracy(errors)
+        evidence = self.outputs * spectrum.evidence(responses, grid, self.count)
+        places = _median_place(spectrum, grid, accuracy)
+        alphas = grid.gather(1, places)
+        solutions = spectrum.solve(responses, alphas)
+        best_errors = errors.take_along_dim(places[..., None, None, None], -2)[..., 0, :]
+        scores, found = fetch(torch.lerp(accuracy, evidence, constants.EVIDENCE).amax(-1), alphas)
+        return scores, found, solutions, best_errors
 
     def _keep(self, choice: Choice, rows: np.ndarray, scored: Scored) -> dict[str, Any]:
         """The fields of a `PriorTrial`."""
         places, (scores, alphas) = np.searchsorted(scored.rows, rows), np.full((2, len(self.best)), -np.inf)
         scores[rows], alphas[rows] = scored.scores[places], scored.alphas[places]
         near = (scores[rows] > self.best[rows] - constants.REACH) | (not any(choice[1:]))
-        among = send(places[near], self.plain.device)
+        is_whole_or_none = near.sum() in (0, len(scored.rows))  # then a slice serves, and costs no launch
+        among = slice(near.sum()) if is_whole_or_none else send(places[near], self.plain.device)
         return {
             "scores": torch.from_numpy(scores),
             "alphas": torch.from_numpy(alphas),
@@ -196,8 +211,8 @@ class Search:
         }
 
     def _accuracy(self, errors: Tensor) -> Tensor:
-        """The Gaussian log likelihood of held-out residuals, (B, penalties)."""
-        squares = torch.linalg.vector_norm(errors, dim=3).square().sum(1)
+        """The Gaussian log likelihood of held-out residuals, (priors, B, penalties)."""
+        squares = torch.linalg.vector_norm(errors, dim=-1).square().sum(-2)
         return -self.count * self.outputs / 2 * (squares + TINY).log()
 
     def _shares(self, trials: list[PriorTrial]) -> np.ndarray:
@@ -234,6 +249,19 @@ class Search:
         return self.targets - errors / self.design.root_weights + self.leave_out.level_shift(self.plain)
 
 
+def _options(start: np.ndarray, places: list[int], count: int) -> list[Choice]:
+    """The choice `start`, with each of so many options at `places`."""
+    options = np.tile(start, (count, 1))
+    options[:, places] = np.arange(count)[:, None]
+    return list(map(tuple, options.tolist()))
+
+
+def _padded(grids: list[np.ndarray]) -> np.ndarray:
+    """The grids as rows of one length. The shorter ones repeat their last penalty."""
+    places = np.arange(max(map(len, grids)))
+    return np.stack([grid.take(places, mode="clip") for grid in grids])
+
+
 def _tempered(scores: np.ndarray) -> np.ndarray:
     weights = (
         np.exp((scores - scores.max(0)) / constants.TEMPERATURE)
@@ -243,10 +271,11 @@ def _tempered(scores: np.ndarray) -> np.ndarray:
 
 
 def _median_place(spectrum: Spectrum, grid: Tensor, likelihood: Tensor) -> Tensor:
-    """The posterior median of the penalty, (B,), under a flat prior on the fit's degrees of freedom.
+    """The posterior median of the penalty, (priors, B), under a flat prior on the fit's degrees of freedom.
 
     The maximum is erratic, as the likelihood is level towards both ends of the grid.
     """
     left = spectrum.shrinkage(grid)
-    posterior = (likelihood + (left * (1 - left)).sum(1).log()).nan_to_num().softmax(1)
-    return (posterior.cumsum(1) < 0.5).sum(1)
+    density = (likelihood + (left * (1 - left)).sum(-1).log()[:, None]).nan_to_num()
+    density[..., 1:].masked_fill_(grid.diff()[:, None] == 0, -torch.inf)  # the padding
+    return (density.softmax(-1).cumsum(-1) < 0.5).sum(-1)

@@ -1,96 +1,139 @@
-"""One prior's eigendecomposition, which solves and scores the ridge at every penalty and for every response.
+"""A prior's eigendecomposition, which solves and scores the ridge at every penalty and for every response.
 
-Responses are (B, outputs, n), weighted and projected by the design.
+Responses are (B, outputs, n), weighted and projected by the design. A GPU takes several priors at once. They
+are then a leading axis of the spectrum, of the penalties and of every result, which shapes give as "...".
 """
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from functools import cached_property
 from typing import Self
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from tensorreg.algebra import solve_batched
+from tensorreg.algebra import eigh, solve_batched
 from tensorreg.labels.outputs import to_numpy
 from tensorreg.models.ridge.bands.kernels import Prior
 from tensorreg.models.ridge.design import Design
-from tensorreg.runtime.memory import batches
-from tensorreg.runtime.transfer import send
+from tensorreg.runtime.memory import batches, budget
+from tensorreg.runtime.transfer import send, send_like
 
 RELATIVE_ALPHAS = np.logspace(-8, 4, 25)
 TINY = 1e-300  # keeps the logarithm of a perfect fit's error finite
-_SCRATCH = 2**22
+_CPU_SCRATCH = 2**22
 _DETERMINED = 1e-10  # a sample with less freedom than this is fitted exactly by a covariate of its own
+
+
+def mean_eigenvalue(values: np.ndarray) -> float:
+    """Of the positive `values`. Penalties are relative to it."""
+    return float(values[values > 0].mean()) if values.any() else 1.0
+
+
+def penalty_grid(values: np.ndarray) -> np.ndarray:
+    """Rising penalties from interpolation to the empty model, so that nothing lies beyond its ends."""
+    size = mean_eigenvalue(values)
+    ends = values[values > 0][[0, -1]] / size if values.any() else [1, 1]
+    inside = (ends[0] / 50 <= RELATIVE_ALPHAS) & (ends[1] * 50 >= RELATIVE_ALPHAS)
+    inside[0] = True
+    return size * RELATIVE_ALPHAS[inside]
 
 
 @dataclass(frozen=True)
 class Spectrum:
-    """The kernel is `vectors`·diag(`values`)·`vectors`ᵀ, on its range."""
+    """The kernel is `vectors`·diag(`values`)·`vectors`ᵀ. Zeros pad those of a lower rank than the others'."""
 
     design: Design
-    values: Tensor  # (r,)
-    vectors: Tensor  # (n, r)
-    loadings: Tensor | None  # (p, r), where there are fewer entries than samples
+    values: Tensor  # (..., r)
+    vectors: Tensor  # (..., n, r)
+    loadings: Tensor | None  # (..., p, r), where there are fewer entries than samples
     known: np.ndarray  # `values`, on the host
 
     @classmethod
-    def of(cls, design: Design, priors: Sequence[Prior]) -> Iterator[Self]:
-        """Each prior's. A GPU decomposes as many at once as the budget allows."""
-        each = 32 * design.samples.n * min(design.samples.n, design.samples.sample_size)
-        for run in batches(len(priors), each, 1 if design.weights.is_cpu else None):
-            tables = [design.features(prior) for prior in priors[run]] if design.is_tall else []
-            grams = [table.T @ table for table in tables] or [design.kernel(prior) for prior in priors[run]]
-            values, vectors = solve_batched(torch.linalg.eigh, torch.stack(grams))
-            rounding = max(1e-13, 0 if tables else torch.finfo(design.samples.dtype).eps)
-            for place, known in enumerate(to_numpy(values)):
-                kept = slice(int((known <= max(rounding * known[-1], 1e-200)).sum()), None)
-                own, turn = values[place, kept], vectors[place, :, kept]
-                by_sample = tables[place] @ (turn / own.sqrt()) if tables else turn
-                yield cls(design, own, by_sample, turn if tables else None, known[kept])
+    def in_batches(cls, design: Design, priors: Sequence[Prior], columns: int = 1) -> Iterator[Self]:
+        """Those of consecutive runs of the priors, with room to score so many `columns` of responses.
 
-    @cached_property
+        A GPU takes as many as the budget allows, and the CPU one at a time.
+        """
+        n = design.samples.n
+        each = 32 * n * (2 * min(n, design.samples.sample_size) + columns * len(RELATIVE_ALPHAS))
+        for run in batches(len(priors), each, 1 if design.weights.is_cpu else budget(design.weights.device)):
+            yield cls._decompose(design, priors[run])
+
+    @classmethod
+    def of(cls, design: Design, priors: Sequence[Prior]) -> Iterator[Self]:
+        """Each prior's own."""
+        for batch in cls.in_batches(design, priors):
+            for place, known in enumerate(batch.known):
+                loadings = None if batch.loadings is None else batch.loadings[place]
+                yield cls(design, batch.values[place], batch.vectors[place], loadings, known)
+
+    @classmethod
+    def _decompose(cls, design: Design, priors: Sequence[Prior]) -> Self:
+        tables = design.features(priors) if design.is_tall else None
+        values, vectors = eigh(design.kernels(priors) if tables is None else tables.mT @ tables)
+        rounding = max(1e-13, torch.finfo(design.samples.dtype).eps if tables is None else 0)
+        known = to_numpy(values)
+        is_rounding = known <= np.maximum(rounding * known[:, -1:], 1e-200)
+        kept = slice(int(is_rounding.sum(1).min()), None)
+        known = np.where(is_rounding, 0, known)[:, kept]
+        values = send_like(known, values)
+        vectors = vectors[..., kept]
+        if not known.all():
+            vectors = vectors * (values > 0)[:, None]
+        if tables is None:
+            return cls(design, values, vectors, None, known)
+        by_sample = tables @ (vectors / values.sqrt().clamp_min(TINY)[:, None])
+        return cls(design, values, by_sample, vectors, known)
+
+    @property
     def size(self) -> float:
-        """The mean eigenvalue, to which penalties are relative."""
-        return float(self.known.mean()) if len(self.known) else 1.0
+        """The `mean_eigenvalue` of one prior."""
+        return mean_eigenvalue(self.known)
 
     def grid(self) -> np.ndarray:
-        """Rising penalties from interpolation to the empty model, so that nothing lies beyond its ends."""
-        ends = self.known[[0, -1]] / self.size if len(self.known) else [1, 1]
-        inside = RELATIVE_ALPHAS.clip(ends[0] / 50, ends[1] * 50) == RELATIVE_ALPHAS
-        inside[0] = True
-        return self.size * RELATIVE_ALPHAS[inside]
+        """The `penalty_grid` of one prior."""
+        return penalty_grid(self.known)
 
     def shrinkage(self, alphas: Tensor) -> Tensor:
-        """The share of each direction that a penalty leaves in the residual: (penalties, r)."""
-        return alphas[:, None] / (self.values + alphas[:, None])
+        """The share of each direction that a penalty leaves in the residual: (..., penalties, r)."""
+        return alphas[..., None] / (self.values[..., None, :] + alphas[..., None])
+
+    def _along(self, responses: Tensor) -> Tensor:
+        """The responses' coordinates in `vectors`, (..., B, outputs, r)."""
+        return (responses.flatten(0, 1) @ self.vectors).unflatten(-2, responses.shape[:2])
+
+    def _solutions(self, along: Tensor) -> Tensor:
+        basis = self.vectors if self.loadings is None else self.loadings * self.values.sqrt()[..., None, :]
+        return (along.flatten(-3, -2) @ basis.mT).unflatten(-2, along.shape[-3:-1])
 
     def evidence(self, responses: Tensor, alphas: Tensor, count: float) -> Tensor:
-        """The log marginal likelihood per output, (B, penalties), with the noise variance at its best.
+        """The log marginal likelihood per output, (..., B, penalties), with the noise variance at its best.
 
         `count` is the number of independent observations.
         """
         free = max(count - len(self.design.fixed_directions), 1)
-        energy, total = (responses @ self.vectors).square().sum(1), responses.square().sum((1, 2))[:, None]
-        rest = torch.maximum(total - energy.sum(1, keepdim=True), 1e-15 * total)
+        energy = self._along(responses).square().sum(-2)
+        total = responses.square().sum((1, 2))[:, None]
+        rest = torch.maximum(total - energy.sum(-1, keepdim=True), 1e-15 * total)
         left = self.shrinkage(alphas)
-        return left.log().sum(1) / 2 - free / 2 * (rest + energy @ left.T + TINY).log()
+        return left.log().sum(-1)[..., None, :] / 2 - free / 2 * (rest + energy @ left.mT + TINY).log()
 
     def solve(self, responses: Tensor, alphas: Tensor) -> Tensor:
-        """Each response's solution at its own penalty, in the compact form that `expand` takes."""
-        along = responses @ self.vectors / (self.values + alphas[:, None, None])
-        return along @ (self.vectors if self.loadings is None else self.loadings * self.values.sqrt()).T
+        """Each response's solution at its own penalty, (..., B), in the compact form that `expand` takes."""
+        denominators = self.values[..., None, None, :] + alphas[..., None, None]
+        return self._solutions(self._along(responses) / denominators)
 
     def solve_mixed(self, responses: Tensor, alphas: Tensor, shares: Tensor) -> Tensor:
         """The mean of each response's solutions at all `alphas`, under its row of `shares`."""
-        along = responses @ self.vectors * (shares @ (1 / (self.values + alphas[:, None])))[:, None]
-        return along @ (self.vectors if self.loadings is None else self.loadings * self.values.sqrt()).T
+        gains = shares @ (1 / (self.values[..., None, :] + alphas[..., None]))
+        return self._solutions(self._along(responses) * gains[..., None, :])
 
     def residuals(self, responses: Tensor, alphas: Tensor) -> Tensor:
-        """(B, outputs, penalties, n)."""
-        along = (responses @ self.vectors)[:, :, None] * (self.shrinkage(alphas) - 1)
-        return (along @ self.vectors.T).add_(responses[:, :, None])
+        """(..., B, outputs, penalties, n)."""
+        along = self._along(responses)[..., None, :] * (self.shrinkage(alphas) - 1)[..., None, None, :, :]
+        fitted = (along.flatten(-4, -2) @ self.vectors.mT).unflatten(-2, along.shape[-4:-1])
+        return fitted.add_(responses[:, :, None])
 
 
 def _solve_definite(matrices: Tensor, right: Tensor) -> Tensor:
@@ -119,7 +162,7 @@ def expand(design: Design, priors: Sequence[Prior], solutions: Sequence[Tensor])
             yield prior.complete().coef(solution.to(design.mean.dtype).unflatten(-1, design.mean.shape))
         return
     each = max(len(own) * own.shape[1] for own in solutions) * design.mean.nbytes
-    for run in batches(len(priors), each):  # which share a pass over X
+    for run in batches(len(priors), each, budget(design.mean.device)):  # which share a pass over X
         sums = design.weighted_sum(torch.cat(list(solutions[run]))).split(
             [len(own) for own in solutions[run]]
         )
@@ -146,33 +189,36 @@ class LeaveOut:
             members = order[sizes[codes[order]] == size].reshape(-1, size)
             index = send(members, design.weights.device)
             fixed = design.fixed_directions.T[index]
-            values, vectors = solve_batched(torch.linalg.eigh, fixed.mT @ fixed)
+            values, vectors = eigh(fixed.mT @ fixed)
             fixed, unseen = fixed @ vectors, (1 - values < _DETERMINED)[:, None]
             self._buckets.append((index, fixed * ~unseen, fixed * unseen))
 
     def errors(self, spectrum: Spectrum, responses: Tensor, plain: Tensor, alphas: Tensor) -> Tensor:
-        """Weighted residuals, (B, outputs, penalties, n)."""
+        """Weighted residuals, (..., B, outputs, penalties, n)."""
         return (self._groups if self._buckets else self._samples)(spectrum, responses, plain, alphas)
 
     def _samples(self, spectrum: Spectrum, responses: Tensor, plain: Tensor, alphas: Tensor) -> Tensor:
-        leverage = self._fixed_leverage + (1 - spectrum.shrinkage(alphas)) @ spectrum.vectors.square().T
-        errors = spectrum.residuals(responses, alphas).div_(1 - leverage / self.observations)
+        leverage = self._fixed_leverage + (1 - spectrum.shrinkage(alphas)) @ spectrum.vectors.square().mT
+        freedom = 1 - leverage / self.observations
+        errors = spectrum.residuals(responses, alphas).div_(freedom[..., None, None, :, :])
         if len(self._determined):
             errors[..., self._determined] = plain[:, :, None, self._determined]
         return errors
 
     def _groups(self, spectrum: Spectrum, responses: Tensor, plain: Tensor, alphas: Tensor) -> Tensor:
-        errors = (
-            spectrum.residuals(responses, alphas).flatten(0, 1).permute(1, 2, 0)
-        )  # (penalties, n, columns)
+        residuals = spectrum.residuals(responses, alphas)
+        errors = residuals.flatten(-4, -3).movedim(-3, -1)  # (..., penalties, n, columns)
         kept = (1 - spectrum.shrinkage(alphas)).sqrt()
         roots = torch.nn.functional.pad(kept, (len(self.design.fixed_directions), 0), value=1.0)
+        limit = _CPU_SCRATCH if plain.is_cpu else budget(plain.device) // 4
         for index, fixed, unseen in self._buckets:
-            own = torch.cat([fixed, spectrum.vectors[index]], 2)
+            by_group = spectrum.vectors[..., index, :]
+            directions = torch.cat([fixed.expand(*by_group.shape[:-1], -1), by_group], -1)
             lost = unseen @ (unseen.mT @ plain.flatten(0, 1).T[index])
-            for run in batches(len(alphas), own.nbytes, _SCRATCH):
-                errors[run, index] = _solve_left_out(own * roots[run, None, None], errors[run, index] + lost)
-        return errors.permute(2, 0, 1).unflatten(0, responses.shape[:2])
+            for run in batches(alphas.shape[-1], directions.nbytes, limit):
+                half = directions[..., None, :, :, :] * roots[..., run, None, None, :]
+                errors[..., run, index, :] = _solve_left_out(half, errors[..., run, index, :] + lost)
+        return residuals
 
     def level_shift(self, plain: Tensor) -> Tensor:
         """How far leaving out moves the mean of y, unweighted. That part of a residual says nothing of X."""

@@ -14,6 +14,7 @@ from tensorreg.models.ridge.design import Design
 
 _FLOOR = 0.01  # added to a mode's correlations, so that the summary stays near where the samples never vary
 _SWEEPS = 15
+_FEW_ENTRIES = 2**16  # a coefficient of this size is summarised sooner than a GPU is given the work
 
 Factors = list[Tensor]  # (p_d, R) for each mode
 
@@ -23,21 +24,25 @@ def summarise(design: Design, coef: Tensor, rank: int) -> list[Factors]:
 
     Other units for an index of a mode change that row of its factor, and nothing else.
     """
-    shape, tied, inverse = coef.shape[1:], design.symmetric_modes, design.scales[1]
+    shape = coef.shape[1:]
+    tied = design.symmetric_modes
     rank = min(rank, usable_rank(rank, shape))
+    device = coef.device if shape.numel() > _FEW_ENTRIES else torch.device("cpu")
+    inverse = design.scales[1].to(device)
     spreads = mode_spreads(torch.where(inverse > 0, 1 / inverse, 0))
-    roots = [_root(design, mode) for mode in range(len(shape))]
+    roots = [_root(design, mode, device) for mode in range(len(shape))]
     if tied:
         spreads[tied[1]], roots[tied[1]] = spreads[tied[0]], roots[tied[0]]
     summaries = []
-    for array in mode_products(coef.double() * cp_to_dense([each[:, None] for each in spreads]), roots):
+    balanced = coef.to(device).double() * cp_to_dense([each[:, None] for each in spreads])
+    for array in mode_products(balanced, roots):
         size = array.abs().max()
         if size == 0:
             summaries.append([coef.new_zeros(length, 0) for length in shape])
             continue
         factors = _symmetric(array / size, tied, rank) if tied else _decompose(array / size, rank)
         factors = list(map(_in_raw_units, factors, roots, spreads))
-        summaries.append([each.to(coef.dtype) for each in [factors[0] * size, *factors[1:]]])
+        summaries.append([each.to(coef) for each in [factors[0] * size, *factors[1:]]])
     return summaries
 
 
@@ -52,11 +57,11 @@ def fidelity(design: Design, coef: Tensor, summaries: list[Factors]) -> float:
     return max(0.0, 1 - missed / total) if total > 0 else 1.0
 
 
-def _root(design: Design, mode: int) -> Tensor | None:
+def _root(design: Design, mode: int, device: torch.device) -> Tensor | None:
     """A root of the correlations along a mode, in which distances are those of predictions."""
     if design.mean.shape[mode] > LONGEST_DENSE:
         return None
-    covariance = design.covariance(1, mode)
+    covariance = design.covariance(1, mode).to(device)
     inverse = torch.where(covariance.diagonal() > 0, covariance.diagonal().rsqrt(), 0)
     correlation = covariance * inverse * inverse[:, None]
     correlation.diagonal().fill_(1 + _FLOOR)
@@ -86,13 +91,24 @@ def _decompose(array: Tensor, rank: int) -> Factors:
 
 
 def _parafac(array: Tensor, rank: int) -> Factors:
+    stays_on_gpu = not array.is_cpu and rank <= min(array.shape) and max(array.shape) <= LONGEST_DENSE
+    # TensorLy starts from the same vectors, but by SVDs of the unfoldings, which a GPU takes slowly.
+    start = (None, [_leading(array, mode, rank) for mode in range(array.ndim)]) if stays_on_gpu else "svd"
+    given = array if stays_on_gpu else array.cpu()
+
     def fit(tensorly: Any) -> Factors:
         # The slight ridge stops pairs of components from growing while they cancel.
         options = {"n_iter_max": _SWEEPS, "tol": 0, "l2_reg": 1e-4, "random_state": 0}
         with torch.device("cpu"), warnings.catch_warnings(action="ignore"):  # of ranks above a mode's size
-            return tensorly.decomposition.parafac(array.cpu(), rank, **options).factors
+            return tensorly.decomposition.parafac(given, rank, init=start, **options).factors
 
-    return [factor.to(array) for factor in with_tensorly(fit, array)]
+    return [factor.to(array) for factor in with_tensorly(fit, given)]
+
+
+def _leading(array: Tensor, mode: int, rank: int) -> Tensor:
+    """The leading left singular vectors of an unfolding."""
+    fibres = unfold(array, mode)
+    return torch.linalg.eigh(fibres @ fibres.T)[1].flip(1)[:, :rank]
 
 
 def _symmetric(array: Tensor, tied: tuple[int, int], rank: int) -> Factors:

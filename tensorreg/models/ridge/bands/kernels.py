@@ -16,9 +16,12 @@ from tensorreg.runtime.memory import batches, budget, spare_memory
 from tensorreg.runtime.progress import stage
 from tensorreg.runtime.transfer import send, send_like
 from tensorreg.samples import ResidentSamples, Samples
-from tensorreg.samples.mapped import MappedSamples, gathered, mapped, settled
+from tensorreg.samples.mapped import MappedSamples, mapped, settled, whole
 
 _ENTRIES_PER_CELL = 24  # with fewer, a product of the entries is quicker than a sum of the cells
+_FEW_FOR_A_GPU = (
+    2**22
+)  # entries of X. It takes longer to launch a product for each cell than to use them all.
 _STRIP = 128  # rows of a Gram matrix in one product; only those up to the diagonal are computed
 
 Change = Callable[[Tensor], Tensor]
@@ -87,6 +90,16 @@ class Prior:
 
         return features
 
+    @property
+    def is_plain(self) -> bool:
+        """Whether it is the identity along every mode."""
+        return all(variances is None for variances in self.variances)
+
+    @property
+    def frame(self) -> tuple[int, ...]:
+        """Equal for the priors that have one scale and the same bases, and so share their `Cells`."""
+        return id(self.scale), *map(id, self.bases)
+
     def complete(self) -> "Prior":
         """The same prior, with θ in the bases along every mode."""
         own = [np.ones(len(b.edges) - 1) if v is None else v for b, v in zip(self.bases, self.variances)]
@@ -102,28 +115,35 @@ class Cells:
 
     def __init__(self, samples: Samples, mean: Tensor, prior: Prior, as_features: bool) -> None:
         counts = [len(basis.edges) - 1 for basis in prior.bases]
-        bands = np.ix_(
-            *(np.repeat(np.arange(count), np.diff(b.edges)) for count, b in zip(counts, prior.bases))
-        )
-        cells = np.ravel_multi_index(bands, counts).ravel()
+        widths = [np.diff(basis.edges) for basis in prior.bases]
+        cells = torch.zeros((), dtype=torch.int32, device=samples.device)  # becomes each entry's
+        for count, width in zip(counts, widths):
+            bands = send(np.repeat(np.arange(count), width), samples.device, torch.int32)
+            cells = torch.add(bands, cells[..., None], alpha=count)
         turned = Prior(prior.scale, prior.bases, [None] * len(counts)).complete().flat_features(mean)
         self._features = self._grams = None
-        small = samples.sample_size <= _ENTRIES_PER_CELL * (cells[-1] + 1) and is_held(samples)
-        if as_features or small:
-            self._features, self._cells = turned(gathered(samples)), cells
+        is_small = samples.sample_size <= _ENTRIES_PER_CELL * prod(counts)
+        is_small |= not mean.is_cpu and samples.n * samples.sample_size <= _FEW_FOR_A_GPU
+        if as_features or (is_small and is_held(samples)):
+            self._features = turned(whole(samples))
+            self._cells = cells.flatten()
             return
-        order = send(np.argsort(cells.astype(np.int16), kind="stable").astype(np.int32), samples.device)
-        sizes = np.bincount(cells)
-        self._grams = grams(samples, lambda block: _picked(turned(block), order), sizes.cumsum())
+        order = cells.flatten().argsort(stable=True).int()
+        ends = reduce(np.multiply.outer, widths).cumsum()
+        self._grams = grams(samples, lambda block: _picked(turned(block), order), ends)
 
-    def features(self, prior: Prior) -> Tensor:
+    def features(self, priors: Sequence[Prior]) -> Tensor:
+        """(priors, n, p)."""
         assert self._features is not None
-        return self._features * send_like(prior.by_band()[self._cells] ** 0.5, self._features)
+        roots = send_like(np.sqrt([prior.by_band() for prior in priors]), self._features)
+        return self._features * roots.index_select(1, self._cells)[:, None]
 
-    def kernel(self, prior: Prior) -> Tensor:
+    def kernels(self, priors: Sequence[Prior]) -> Tensor:
+        """(priors, n, n)."""
         if self._grams is None:
-            return gram(self.features(prior))
-        return _mirrored(torch.tensordot(send_like(prior.by_band(), self._grams), self._grams, 1))
+            return gram(self.features(priors))
+        variances = send_like([prior.by_band() for prior in priors], self._grams)
+        return _mirrored(torch.tensordot(variances, self._grams, 1))
 
 
 def _picked(flat: Tensor, order: Tensor) -> Tensor:
@@ -131,23 +151,29 @@ def _picked(flat: Tensor, order: Tensor) -> Tensor:
 
 
 def is_held(samples: Samples) -> bool:
-    return samples.n * samples.sample_size * samples.dtype.itemsize <= budget() // 4
+    """Whether the budget has room for all the samples and their transformed copies."""
+    return samples.n * samples.sample_size * samples.dtype.itemsize <= budget(samples.device) // 4
 
 
 def gram(features: Tensor) -> Tensor:
-    lower = features.new_zeros(len(features), len(features))
-    _add_lower(lower, features)
-    return _mirrored(lower)
+    """Of features (..., n, p), in float64."""
+    if not features.is_cpu:
+        return _mirrored(features @ features.mT)
+    tables = features.reshape(-1, *features.shape[-2:])
+    lowers = features.new_zeros(len(tables), tables.shape[1], tables.shape[1])
+    for lower, table in zip(lowers, tables):
+        _add_lower(lower, table)
+    return _mirrored(lowers).view(*features.shape[:-1], -1)
 
 
 def kernel_of(samples: Samples, mean: Tensor, prior: Prior) -> Tensor:
     """The kernel of one prior alone, (n, n). Without a rotation it needs no copy of X."""
     if is_held(samples):
-        return gram(prior.flat_features(mean)(gathered(samples)))
-    if any(own is not None for own in prior.variances) or isinstance(samples, MappedSamples):
+        return gram(prior.flat_features(mean)(whole(samples)))
+    if not prior.is_plain or isinstance(samples, MappedSamples):
         return _mirrored(grams(samples, prior.flat_features(mean), np.array([prior.width]))[0])
     total = mean.new_zeros(samples.n, samples.n)
-    for run, slab in samples.slabs(budget() // 8):
+    for run, slab in samples.slabs(budget(samples.device) // 8):
         _add_lower(total, slab.sub_(mean[run]).mul_(prior.scale[run]).flatten(1))
     return _mirrored(total)
 
@@ -162,9 +188,9 @@ def grams(samples: Samples, change: Change, ends: np.ndarray) -> Tensor:
         changed = settled(mapped(samples, change, shape=(int(ends[-1]),)), costly=True)
     totals = _zeros((len(ends), samples.n, samples.n), samples)
     runs = list(pairwise([0, *ends.tolist()]))
-    whole = [(slice(0, ends[-1]), changed.tensor)] if isinstance(changed, ResidentSamples) else None
+    at_once = [(slice(0, ends[-1]), changed.tensor)] if isinstance(changed, ResidentSamples) else None
     with stage("Inner products"):
-        for run, slab in whole or changed.slabs(budget() // 8):
+        for run, slab in at_once or changed.slabs(budget() // 8):
             for total, (start, stop) in zip(totals, runs):
                 if start < run.stop and stop > run.start:
                     _add_lower(total, slab[:, max(0, start - run.start) : stop - run.start])
@@ -187,4 +213,4 @@ def _add_lower(total: Tensor, features: Tensor) -> None:
 
 
 def _mirrored(lower: Tensor) -> Tensor:
-    return (lower.tril() + lower.tril(-1).T).double()
+    return (lower.tril() + lower.tril(-1).mT).double()
