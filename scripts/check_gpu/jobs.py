@@ -5,7 +5,6 @@ from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
-import torch
 from numpy.typing import ArrayLike
 from sklearn.base import BaseEstimator, clone
 
@@ -52,7 +51,7 @@ def _permuting(device: str, X: np.ndarray, y: np.ndarray) -> Callable[[], ArrayL
 
 
 def _testing_entries(device: str, X: np.ndarray, y: np.ndarray) -> Callable[[], ArrayLike]:
-    result = tr.entry_test(torch.from_numpy(X).to(device), y)
+    result = tr.entry_test(tr.samples.as_samples(X, device), y)
     return lambda: result.null_maxima
 
 
