@@ -20,13 +20,12 @@ from tensorreg.models.ridge.bands.bases import LONGEST_DENSE, Basis, band_counts
 from tensorreg.models.ridge.bands.kernels import Cells, Prior, is_held, kernel_of
 from tensorreg.models.ridge.priors import ModePrior, mode_steps
 from tensorreg.runtime.memory import batches, budget
-from tensorreg.runtime.transfer import fetch, send, send_like
+from tensorreg.runtime.transfer import fetch, on_host, send, send_like
 from tensorreg.samples import Samples
 from tensorreg.samples.mapped import gathered, mapped
 
 # The covariances along the modes come from evenly spaced samples with about this many entries, or this many.
 _COVARIANCE_ENTRIES, _COVARIANCE_SAMPLES = 2**24, 32
-_SHORT_MODE = 256  # up to which the host decomposes a covariance sooner than a GPU
 _KEPT_CELLS = 2  # the best so far, and those being tried
 
 
@@ -238,17 +237,17 @@ class Design:
         if cosines.size > LONGEST_DENSE:
             return None
         covariance = self.covariance(standardize, mode)
-        if cosines.size <= _SHORT_MODE:
-            covariance = covariance.cpu()
-        if _is_ordered(covariance, self.steps[mode]):
+        [matrix] = on_host(covariance)
+        if _is_ordered(to_numpy(matrix), self.steps[mode]):
+            return None
+        bar = _log_volume(cosines) - 2 * constants.STATIONARY * cosines.size
+        # Bands only add to the log determinant, so that of the covariance itself often settles it.
+        floored = matrix + constants.FLOOR * torch.eye(len(matrix), dtype=matrix.dtype, device=matrix.device)
+        root, failed = torch.linalg.cholesky_ex(floored)
+        if not failed and 2 * root.diagonal().log().sum() >= bar:
             return None
         values, vectors = (each.flip(-1) for each in torch.linalg.eigh(covariance))
-        variances = to_numpy(values).clip(0)
-        bar = _log_volume(cosines) - 2 * constants.STATIONARY * cosines.size
-        if np.log(variances + constants.FLOOR).sum() >= bar:  # bands could only add to this
-            return None
-        matrix = vectors.to(self.mean.device, self.mean.dtype)
-        basis = Basis.principal(variances, matrix, len(cosines.edges) - 1)
+        basis = Basis.principal(to_numpy(values).clip(0), vectors.to(self.mean.dtype), len(cosines.edges) - 1)
         return basis if _log_volume(basis) < bar else None
 
     @cached_property
@@ -287,9 +286,8 @@ def _log_volume(basis: Basis) -> float:
     return float(np.log(basis.spectrum() + constants.FLOOR) @ np.diff(basis.edges))
 
 
-def _is_ordered(covariance: Tensor, steps: np.ndarray) -> bool:
+def _is_ordered(matrix: np.ndarray, steps: np.ndarray) -> bool:
     """Whether neighbours correlate far more than distant entries do, as along time and space."""
-    matrix = to_numpy(covariance)
     order = np.argsort(steps)
     order = order[matrix.diagonal()[order] > 1e-6]
     if len(order) < constants.SHORTEST_ORDERED:

@@ -14,10 +14,11 @@ from torch import Tensor
 
 from tensorreg import constants
 from tensorreg.labels.outputs import to_numpy
+from tensorreg.models.ridge.averaging import Terms, add_rows, summed_coef
 from tensorreg.models.ridge.bands.kernels import Prior
 from tensorreg.models.ridge.design import Design
 from tensorreg.models.ridge.priors import ModePrior
-from tensorreg.models.ridge.spectrum import TINY, LeaveOut, Spectrum, expand, mean_eigenvalue, penalty_grid
+from tensorreg.models.ridge.spectrum import TINY, LeaveOut, Spectrum, mean_eigenvalue, penalty_grid
 from tensorreg.runtime import checkpoint
 from tensorreg.runtime.progress import track
 from tensorreg.runtime.transfer import fetch, send, send_like
@@ -228,19 +229,20 @@ class Search:
         return shares
 
     def _average(self, trials: list[PriorTrial], shares: np.ndarray) -> RidgeFit:
-        design, errors = self.design, torch.zeros_like(self.targets)
-        coef = design.mean.new_zeros(*self.targets.shape[:2], *design.mean.shape)
-        priors, solutions, owners = [], [], []
-        for trial, share in zip(trials, shares):
-            solved = to_numpy(trial.solved)
-            if len(used := np.flatnonzero(share[solved])):
-                own, kept = send_like(share[solved[used], None, None], errors), send(used, errors.device)
-                priors.append(self.space.prior(design, trial.choice))
-                solutions.append(own * trial.solutions[kept])
-                owners.append(send(solved[used], errors.device))
-                errors[owners[-1]] += own * trial.errors[kept]
-        for rows, part in zip(owners, expand(design, priors, solutions)):
-            coef[rows] += part
+        design = self.design
+        used = [trial for trial, share in zip(trials, shares) if share.any()]
+        solved = [to_numpy(trial.solved) for trial in used]
+        places = np.repeat(np.arange(len(used)), list(map(len, solved)))
+        responses = np.concatenate(solved)
+        term_shares = shares[shares.any(1)][places, responses]
+        kept = np.flatnonzero(term_shares)
+        index = send(kept, self.plain.device)
+        gains = send_like(term_shares[kept, None, None], self.plain)
+        solutions = gains * torch.cat([trial.solutions for trial in used])[index]
+        term_errors = gains * torch.cat([trial.errors for trial in used])[index]
+        errors = add_rows(torch.zeros_like(self.targets), responses[kept], term_errors)
+        priors = [self.space.prior(design, trial.choice) for trial in used]
+        coef = summed_coef(design, priors, Terms(solutions, places[kept], responses[kept]), len(errors))
         counts = self.leave_out.observations
         return RidgeFit(design.symmetrised(coef), self.predictions(errors), counts, trials, shares)
 
