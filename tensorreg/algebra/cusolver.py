@@ -56,6 +56,21 @@ def _address(tensor: Tensor) -> ctypes.c_void_p:
 
 def eigh(matrices: Tensor) -> tuple[Tensor, Tensor]:
     """`torch.linalg.eigh`, without gradients. An `OSError` says that the solver is absent or has failed."""
+    _check_once(matrices.device)
+    return _decompose(matrices)
+
+
+@cache
+def _check_once(device: torch.device) -> None:
+    """No test without a GPU reaches the library, so its first answer is held against the definition."""
+    places = torch.arange(2 * (_TORCH_BATCHES_UP_TO + 1), dtype=torch.float64, device=device).view(2, -1)
+    matrices = torch.minimum(places[:, :, None], places[:, None, :])
+    values, vectors = _decompose(matrices)
+    if not torch.allclose(vectors * values[:, None] @ vectors.mT, matrices, atol=1e-8):
+        raise OSError("cusolverDnXsyevBatched gave a wrong decomposition")
+
+
+def _decompose(matrices: Tensor) -> tuple[Tensor, Tensor]:
     vectors = matrices.detach().clone(memory_format=torch.contiguous_format)
     values = vectors.new_empty(vectors.shape[:-1])
     statuses = vectors.new_zeros(vectors.shape[:-2], dtype=torch.int32)

@@ -35,3 +35,16 @@ def test_a_batched_solver_that_fails_is_replaced_with_a_warning(monkeypatch):
     with pytest.warns(UserWarning, match="one at a time.*no such library"):
         values, _ = eigh(torch.tensor([[[2.0, 1.0], [1.0, 2.0]]]))
     torch.testing.assert_close(values, torch.tensor([[1.0, 3.0]]))
+
+
+def test_a_batched_solver_that_answers_wrongly_is_refused(monkeypatch):
+    def transposed(matrices):
+        values, vectors = torch.linalg.eigh(matrices)
+        return values, vectors.mT
+
+    monkeypatch.setattr(cusolver, "_decompose", transposed)
+    with pytest.raises(OSError, match="wrong decomposition"):
+        cusolver.eigh(torch.eye(2)[None])
+    monkeypatch.setattr(cusolver, "_decompose", torch.linalg.eigh)
+    assert_close(cusolver.eigh(torch.eye(2)[None])[0], torch.ones(1, 2))
+    cusolver._check_once.cache_clear()
