@@ -91,8 +91,13 @@ def free_card_memory(device: "torch.device") -> int:
     """The bytes that torch can still allocate on a GPU, with those that it holds for reuse."""
     import torch
 
-    reusable = torch.cuda.memory_reserved(device) - torch.cuda.memory_allocated(device)
-    return torch.cuda.mem_get_info(device)[0] + reusable
+    # `memory_reserved` and `memory_allocated` flatten all the statistics, which takes a millisecond or more.
+    statistics = torch.cuda.memory_stats_as_nested_dict(device)
+    reserved, allocated = (
+        statistics[name]["all"]["current"] if statistics else 0
+        for name in ("reserved_bytes", "allocated_bytes")
+    )
+    return torch.cuda.mem_get_info(device)[0] + reserved - allocated
 
 
 def measure_card(device: "torch.device") -> None:

@@ -227,8 +227,7 @@ def fits(samples: Samples) -> bool:
     size, device = samples.n * samples.sample_size * samples.dtype.itemsize, samples.device
     if device.type != "cuda":
         return size <= budget()
-    # The driver's figure usually settles it, and torch's own statistics are slow to gather.
-    return 2 * size <= torch.cuda.mem_get_info(device)[0] or 2 * size <= free_card_memory(device)
+    return size <= free_card_memory(device) // 2
 
 
 def add_deviations(totals: Tensor, matrix: Tensor, weights: Tensor, centres: Tensor) -> None:

@@ -18,9 +18,10 @@ from tensorreg.estimator.inputs import Inputs
 from tensorreg.labels.outputs import to_numpy
 from tensorreg.models.ridge.bands.bases import LONGEST_DENSE, Basis, band_counts
 from tensorreg.models.ridge.bands.kernels import Cells, Prior, is_held, kernel_of
+from tensorreg.models.ridge.bands.principal import principal_basis
 from tensorreg.models.ridge.priors import ModePrior, mode_steps
 from tensorreg.runtime.memory import batches, budget
-from tensorreg.runtime.transfer import fetch, on_host, send, send_like
+from tensorreg.runtime.transfer import fetch, send, send_like
 from tensorreg.samples import Samples
 from tensorreg.samples.mapped import gathered, mapped
 
@@ -228,27 +229,13 @@ class Design:
 
     def _principal(self, standardize: int, mode: int) -> Basis | None:
         """The eigenvectors of the covariance; None where cosines are as good, or the mode is too long."""
+        if self.mean.shape[mode] > LONGEST_DENSE:
+            return None
         if (key := ("principal", standardize, mode)) not in self._learnt:
-            self._learnt[key] = self._learn_principal(standardize, mode)
+            covariance = self.covariance(standardize, mode)
+            cosines = self._cosines(standardize, mode)
+            self._learnt[key] = principal_basis(covariance, cosines, self.steps[mode], self.mean.dtype)
         return self._learnt[key]
-
-    def _learn_principal(self, standardize: int, mode: int) -> Basis | None:
-        cosines = self._cosines(standardize, mode)
-        if cosines.size > LONGEST_DENSE:
-            return None
-        covariance = self.covariance(standardize, mode)
-        [matrix] = on_host(covariance)
-        if _is_ordered(to_numpy(matrix), self.steps[mode]):
-            return None
-        bar = _log_volume(cosines) - 2 * constants.STATIONARY * cosines.size
-        # Bands only add to the log determinant, so that of the covariance itself often settles it.
-        floored = matrix + constants.FLOOR * torch.eye(len(matrix), dtype=matrix.dtype, device=matrix.device)
-        root, failed = torch.linalg.cholesky_ex(floored)
-        if not failed and 2 * root.diagonal().log().sum() >= bar:
-            return None
-        values, vectors = (each.flip(-1) for each in torch.linalg.eigh(covariance))
-        basis = Basis.principal(to_numpy(values).clip(0), vectors.to(self.mean.dtype), len(cosines.edges) - 1)
-        return basis if _log_volume(basis) < bar else None
 
     @cached_property
     def symmetric_modes(self) -> tuple[int, int] | None:
@@ -279,25 +266,6 @@ class Design:
 
 def _joined(parts: list[Tensor]) -> Tensor:
     return parts[0] if len(parts) == 1 else torch.cat(parts)
-
-
-def _log_volume(basis: Basis) -> float:
-    """The log determinant of the data's covariance as the bands have it. A lower one fits the data better."""
-    return float(np.log(basis.spectrum() + constants.FLOOR) @ np.diff(basis.edges))
-
-
-def _is_ordered(matrix: np.ndarray, steps: np.ndarray) -> bool:
-    """Whether neighbours correlate far more than distant entries do, as along time and space."""
-    order = np.argsort(steps)
-    order = order[matrix.diagonal()[order] > 1e-6]
-    if len(order) < constants.SHORTEST_ORDERED:
-        return False
-    spread = np.sqrt(matrix.diagonal()[order])
-    near, far = (
-        np.mean(matrix[order[:-lag], order[lag:]] / spread[:-lag] / spread[lag:])
-        for lag in (1, len(order) // 3)
-    )
-    return bool(near > constants.ORDERED and 1 - near < (1 - far) / 2)
 
 
 def _spectrum(design: Design, standardize: int, mode: int, basis: Basis) -> np.ndarray:
