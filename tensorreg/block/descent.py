@@ -65,8 +65,14 @@ def _member_bytes(samples: Samples, problem: BlockProblem, start: Iterate) -> in
     return (designs + products + scaled + history) * samples.dtype.itemsize
 
 
+def _needs_magma(samples: Samples, start: Iterate) -> bool:
+    """Whether torch may hand a block's triangular systems to MAGMA, which a graph cannot hold."""
+    size = min(start.rank * max(samples.sample_shape), samples.n)
+    return size > 512 and start.fixed.shape[:2].numel() > 8
+
+
 def _descend(samples: Samples, problem: BlockProblem, start: Iterate, stopping: Stopping) -> Solution:
-    resident = for_sweeps(samples, start)
+    resident = None if _needs_magma(samples, start) else for_sweeps(samples, start)
     # Small problems spend a sixth of their time on autograd's book-keeping.
     with torch.inference_mode(), checkpoint.loop("sweeps") as loop:
         if resident is None:

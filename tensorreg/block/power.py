@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from tensorreg.algebra import outer_rows
+from tensorreg.runtime.graphs import repeat
 from tensorreg.runtime.transfer import send_like
 
 # Seeds begin as boxes that span these shares of each mode; 0 is a single entry.
@@ -45,18 +46,26 @@ def rank_one_from(arrays: Tensor, levels: Tensor, seeds: Tensor, nonnegative: bo
     threshold = (levels * arrays.flatten(1).norm(dim=1) / prod(shape) ** 0.5)[:, None, None]
     vectors = _seeds(arrays, seeds, nonnegative)
     for iterations, share in _ROUNDS[min(len(shape), 3) - 1]:
-        for _ in range(iterations):
-            for mode in range(len(shape)):
-                pull = _contract(arrays, vectors, mode)
-                size = pull.relu() if nonnegative else pull.abs()
-                # The cap keeps the largest entries of a seed that has not found any signal yet.
-                size = (size - threshold.minimum(0.8 * size.amax(2, keepdim=True))).relu_()
-                vectors[mode] = (size / size.norm(dim=2, keepdim=True).clamp_min(tiny)).copysign(pull)
+        vectors, pull = repeat(_iterate, iterations, (vectors, vectors[-1]), arrays, threshold, nonnegative)
         merit = (pull * vectors[-1]).sum(2) - threshold[..., 0] * torch.cat(vectors, 2).abs().sum(2)
         merit = torch.where(vectors[-1].any(2), merit, -torch.inf)
         best = merit.topk(max(1, round(share * merit.shape[1])), dim=1).indices[:, :, None]
         vectors = [vector.take_along_dim(best, 1) for vector in vectors]
     return [vector[:, 0] + 0.0 for vector in vectors]
+
+
+def _iterate(
+    arrays: Tensor, threshold: Tensor, nonnegative: bool, state: tuple[list[Tensor], Tensor]
+) -> tuple[list[Tensor], Tensor]:
+    """The vectors after a step in every mode, and the last mode's contraction."""
+    vectors, tiny = list(state[0]), torch.finfo(arrays.dtype).tiny
+    for mode in range(len(vectors)):
+        pull = _contract(arrays, vectors, mode)
+        size = pull.relu() if nonnegative else pull.abs()
+        # The cap keeps the largest entries of a seed that has not found any signal yet.
+        size = (size - threshold.minimum(0.8 * size.amax(2, keepdim=True))).relu_()
+        vectors[mode] = (size / size.norm(dim=2, keepdim=True).clamp_min(tiny)).copysign(pull)
+    return vectors, pull
 
 
 def _seeds(arrays: Tensor, drawn: Tensor, nonnegative: bool) -> list[Tensor]:

@@ -116,8 +116,9 @@ def test_a_sweep_is_one_replay_with_any_coordinates_folds_and_starts(model, more
 
 def test_an_adamax_step_is_one_replay(monkeypatch):
     model, module = tr.SparseCP(rank=2, solver="adamax", max_iter=2), "models.parafac.solver.adamax"
+    monkeypatch.setattr(f"tensorreg.{module}._ROUND", 2)
     short = cost_of_a_sweep(model, (4, 3), module)
-    monkeypatch.setattr(f"tensorreg.{module}._ROUND", 4)
+    monkeypatch.setattr(f"tensorreg.{module}._ROUND", 5)
     long = cost_of_a_sweep(model, (4, 3), module)
     assert long[1] - short[1] == 3
     assert long[2] == short[2] == 1

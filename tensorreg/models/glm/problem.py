@@ -11,7 +11,7 @@ from tensorreg.block.least_squares import Block, penalised_step, projector
 from tensorreg.block.problem import BlockProblem, Iterate
 from tensorreg.objectives.families import Family
 from tensorreg.objectives.penalties import ElasticNet, Penalty, equalise_norms
-from tensorreg.runtime.graphs import replayed
+from tensorreg.runtime.graphs import repeat, replayed
 from tensorreg.runtime.transfer import send_like
 
 # Classes step together, each on its own curvature, which overshoots by a factor of up to 2.
@@ -93,13 +93,16 @@ class GLMProblem(BlockProblem):
         level = (self._mean_predictor() - self.offset) * root
         fixed = (projector(self.basis * root[:, :, None]) @ level[..., None])[..., 0]
         members = torch.arange(len(self), device=fixed.device)
-        for _ in range(_NULL_STEPS if len(self.basis) else 0):
-            residual, weights = self._linearise(fixed @ self.basis)
-            root = weights.sqrt()
-            step = (projector(self.basis * root[:, :, None]) @ (residual * root)[..., None])[..., 0]
-            trials = fixed + lengths * step.nan_to_num(0, 0, 0)
-            fixed = trials[self.loss(trials @ self.basis).nan_to_num(torch.inf).argmin(0), members]
-        return fixed
+        return repeat(
+            GLMProblem._null_step, _NULL_STEPS if len(self.basis) else 0, fixed, self, lengths, members
+        )
+
+    def _null_step(self, lengths: Tensor, members: Tensor, fixed: Tensor) -> Tensor:
+        residual, weights = self._linearise(fixed @ self.basis)
+        root = weights.sqrt()
+        step = (projector(self.basis * root[:, :, None]) @ (residual * root)[..., None])[..., 0]
+        trials = fixed + lengths * step.nan_to_num(0, 0, 0)
+        return trials[self.loss(trials @ self.basis).nan_to_num(torch.inf).argmin(0), members]
 
     def working_residual(self) -> tuple[Tensor, Tensor]:
         null = self.null_fixed @ self.basis

@@ -31,7 +31,8 @@ def _uses_graphs() -> bool:
     setting = os.environ.get("TENSORREG_GRAPHS", "on")
     if setting not in ("on", "off"):
         raise ValueError(f"TENSORREG_GRAPHS must be 'on' or 'off'; got {setting!r}.")
-    return setting == "on" and not _faults
+    # Inside a capture, the launches become part of the outer graph.
+    return setting == "on" and not _faults and not torch.cuda.is_current_stream_capturing()
 
 
 def stop_using_graphs(cause: str) -> None:
@@ -80,6 +81,7 @@ class _Call:
         self._token = object()
 
     def load(self, buffers: list[Tensor | None], state: object = None) -> None:
+        """Fill the buffers, unless they still hold this call's tensors."""
         if self.shelf.loaded is not self._token:
             sources = [*self.tensors, *flatten(state)[1]]
             copy_all(_filled(buffers, sources), sources)
@@ -92,8 +94,7 @@ class _Call:
         if _faults:  # the eager call found that a kernel cannot run on the device
             return None
         try:
-            with torch.inference_mode():
-                graph = self.shelf.capture(run, buffers)
+            graph = self.shelf.capture(run, buffers)
             graph.launches.replay()
             is_faithful = same_bits(graph.result, expected)
         except RuntimeError as error:
@@ -178,11 +179,24 @@ class Repeated(Generic[State]):
         buffers = [*shared, *flatten(state)[1]]
         call.load(buffers, self.state)
         self._step_eagerly()  # this also compiles the kernels, which a capture cannot do
+        call.load(buffers, state)  # the step may have replayed graphs of its own
         self._graph = call.checked_graph(
             partial(_step_in_place, self._step, constants, state), buffers, self.state
         )
         if self._graph is not None:
             self.state = state
+
+
+def repeat(step: Callable[..., State], times: int, state: State, *constants: object) -> State:
+    """The state after so many steps, on any device."""
+    if times < 2 or not flatten(state)[1][0].is_cuda:
+        for _ in range(times):
+            state = step(*constants, state)
+        return state
+    loop = Repeated(step, state, *constants)
+    for _ in range(times):
+        loop.advance()
+    return loop.result()
 
 
 def _step_in_place(step: Callable[..., State], constants: tuple[object, ...], state: State) -> State:

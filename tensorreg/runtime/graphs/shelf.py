@@ -80,9 +80,11 @@ class Shelf:
             self._pool = self._pool or self._new_pool()
             reserved = torch.cuda.memory_reserved(self.device)
             # The context manager of torch would wait for the device and empty its cache at every capture.
-            launches.capture_begin(self._pool, capture_error_mode="thread_local")
+            with torch.inference_mode(False):  # this makes tensors that every later graph writes to
+                launches.capture_begin(self._pool, capture_error_mode="thread_local")
             try:
-                result = run()
+                with torch.inference_mode():
+                    result = run()
             except BaseException:
                 with suppress(RuntimeError):  # the first error names the cause
                     launches.capture_end()

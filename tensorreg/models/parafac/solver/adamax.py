@@ -21,7 +21,7 @@ from tensorreg.models.parafac.solver.entries import Entries
 from tensorreg.models.parafac.solver.sampling import generator, grid_offsets, sample_sizes
 from tensorreg.objectives.parafac import FactorPenalty, residual
 from tensorreg.runtime.checkpoint import State, loop
-from tensorreg.runtime.graphs import Repeated
+from tensorreg.runtime.graphs import repeat
 from tensorreg.runtime.progress import track
 from tensorreg.runtime.transfer import send
 
@@ -131,10 +131,9 @@ def _run_round(
     if entries.is_capturable:
         steps = torch.arange(1, len(draws) + 1, device=entries.device)
         schedule = lengths / (1 - FIRST_DECAY ** (ages + steps[:, None]))
-        graph = Repeated(_next_step, (moving, steps[:1] - 1), entries.for_graphs(), settings, draws, schedule)
-        for _ in range(len(draws)):
-            graph.advance()
-        columns, state["moments"], state["peaks"] = graph.result()[0]
+        constants = (entries.for_graphs(), settings, draws, schedule)
+        moving, _ = repeat(_next_step, len(draws), (moving, steps[:1] - 1), *constants)
+        columns, state["moments"], state["peaks"] = moving
     else:
         for step, drawn in enumerate(draws, start=1):
             _step(entries, settings, drawn, lengths / (1 - FIRST_DECAY ** (ages + step)), moving)
