@@ -63,6 +63,7 @@ def test_matches_a_plain_version(rng, device, dtype, form, shape, nonnegative, m
 def test_vectors_longer_than_a_block(rng, device, monkeypatch, form, shape):
     if form == "gram":  # a Gram matrix of several real blocks would take the interpreter minutes
         pytest.importorskip("triton")
+        monkeypatch.setattr("tensorreg.kernels.cuda.coordinate_descent._LARGEST_IN_REGISTERS", 0)
         monkeypatch.setattr("tensorreg.kernels.cuda.coordinate_descent.tile", lambda width: (32, 1))
     problems = random_problems(rng, *shape)
     expected = [plain_descent(*problem, False, 2, 0) for problem in zip(*problems)]

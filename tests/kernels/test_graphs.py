@@ -123,7 +123,9 @@ def test_a_step_that_cannot_be_captured_runs_eagerly_after_one_warning(gpu, step
             replayed(torch.neg, expected)
     assert loop.result().tolist() == expected.tolist()
     assert (sum("CUDA graph" in str(each.message) for each in caught), graph_count()) == (1, 0)
-    assert torch.randn(2, device="cuda").isfinite().all()  # the failed capture has left torch in order
+    # The failed capture has left torch in order.
+    assert torch.randn(2, device="cuda").isfinite().all()
+    torch.cuda.empty_cache()
 
 
 def test_a_replay_that_differs_is_thrown_away(gpu):

@@ -14,7 +14,7 @@ import torch
 import triton
 import triton.language as tl
 
-from tensorreg.kernels.cuda.rows import add, combine, enqueue, moments, row_start
+from tensorreg.kernels.cuda.rows import add, combine, enqueue, moments, queued, row_start
 from tensorreg.kernels.cuda.tiles import OPTIONS, row_tiles
 
 
@@ -113,13 +113,13 @@ def _sweep(
     near_move = tl.load(move + at, at < n, other=0)
     length = _plan_sweep(trial, queue, olds, full, m, q, BLOCK)
     fall = tl.zeros([], design.dtype.element_ty)
-    j = tl.load(queue, length > 0, other=0)
+    j, next_j = queued(queue, 0, length), queued(queue, 1, length)
     row = tl.load(row_start(design, basis, m, j, n) + at, at < n, other=0)
     for turn in range(length):
-        next_j = tl.load(queue + turn + 1, turn + 1 < length, other=0)
         old, curvature = tl.load(olds + turn), tl.load(curvatures + j)
         threshold, stiffness = tl.load(thresholds + j), curvature + tl.load(ridges + j)
         next_row = tl.load(row_start(design, basis, m, next_j, n) + at, at < n, other=0)
+        later_j = queued(queue, turn + 2, length)
         slope = tl.sum(row * (near_pull - near_bend * near_move))
         if LONG:
             far_row = row_start(design, basis, m, j, n) + BLOCK
@@ -140,7 +140,7 @@ def _sweep(
             add(move + BLOCK, step, far_row, 0, far_row, (step != 0) * (n - BLOCK), False, BLOCK)
         released = tl.abs(old) * (threshold - tl.where(old > 0, held, -held))
         fall += tl.where(step != 0, stiffness * step * step / 2 + released, 0)
-        j, row = next_j, next_row
+        j, next_j, row = next_j, later_j, next_row
     tl.store(move + at, near_move, at < n)
     tl.debug_barrier()
     return fall

@@ -17,7 +17,7 @@ import triton
 import triton.language as tl
 
 from tensorreg.kernels import glm
-from tensorreg.kernels.cuda.rows import add, combine, enqueue, moments, row_start
+from tensorreg.kernels.cuda.rows import add, combine, enqueue, moments, queued, row_start
 from tensorreg.kernels.cuda.tiles import OPTIONS, row_tiles
 
 GAIN, OBJECTIVE, RUN, SWEEPS, CONVERGED, COLUMNS = map(tl.constexpr, range(6))
@@ -192,12 +192,14 @@ def _descend_model(
             trial, queue, tl.load(primes + number % PRIME_COUNT) % count, full, count, q, BLOCK
         )
         gain = tl.zeros_like(l1)
-        j = tl.load(queue, length > 0, other=0)
+        j, next_j = queued(queue, 0, length), queued(queue, 1, length)
         row = tl.load(row_start(basis, design, q, j, n) + at, at < n, other=0)
+        old, centre, curvature = tl.load(olds, length > 0), tl.load(centres + j), tl.load(curvatures + j)
         for turn in range(length):
-            next_j = tl.load(queue + turn + 1, turn + 1 < length, other=0)
-            old, centre, curvature = tl.load(olds + turn), tl.load(centres + j), tl.load(curvatures + j)
             next_row = tl.load(row_start(basis, design, q, next_j, n) + at, at < n, other=0)
+            next_old = tl.load(olds + turn + 1, turn + 1 < length)
+            next_centre, next_curvature = tl.load(centres + next_j), tl.load(curvatures + next_j)
+            later_j = queued(queue, turn + 2, length)
             pull = tl.sum(near_slope * (row - centre)) + curvature * old
             if LONG:
                 far_row = row_start(basis, design, q, j, n) + BLOCK
@@ -221,7 +223,8 @@ def _descend_model(
                     BLOCK,
                 )
             gain += stiffness * (new - old) * (new - old)
-            j, row = next_j, next_row
+            j, next_j, row = next_j, later_j, next_row
+            old, centre, curvature = next_old, next_centre, next_curvature
         tl.debug_barrier()
         total, enough = total + gain, tl.where(number == 0, gain * PASS_TOL, enough)
         number = tl.where(full & (gain <= enough), MAX_PASSES, number + 1)  # Triton has no `break`

@@ -65,9 +65,15 @@ def combine(
 def enqueue(queue, olds, length, coordinates, values, wanted):
     """Append the `wanted` coordinates and their values to a queue, and return its new length.
 
-    With its visits known in advance, a sweep can load the next row while it works on this one.
+    With its visits known in advance, a sweep can load what the next needs while it works on this one.
     """
     slots = length + tl.cumsum(wanted.to(tl.int32), 0) - 1
     tl.store(queue + slots, coordinates, wanted)
     tl.store(olds + slots, values, wanted)
     return length + tl.sum(wanted.to(tl.int32))
+
+
+@triton.jit
+def queued(queue, turn, length):
+    """The coordinate of a turn. Loads that run ahead of the queue's end get the first, which is harmless."""
+    return tl.load(queue + turn, turn < length, other=0)

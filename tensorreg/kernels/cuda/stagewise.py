@@ -18,7 +18,9 @@ from tensorreg.kernels.stagewise import regroup
 from tensorreg.runtime.graphs import copy_all
 
 _MOST_PROGRAMS = 256  # for the rows of one path
-_MOST_POSITIONS, _MOST_COLUMNS, _MOST_TERMS, _WARPS = 128, 1024, 4, 4
+_MOST_POSITIONS, _MOST_TERMS = 64, 4
+# Programs of one warp all fit on the card at once. More warps only help with very many samples.
+_TILE_BYTES_PER_WARP, _SAMPLES_PER_WARP, _MOST_WARPS = 4096, 2048, 8
 
 
 @triton.jit
@@ -351,15 +353,17 @@ def take_steps(max_steps: int, terms: int, *tensors: Tensor) -> None:
     scratch = state.level.new_empty(batch, programs, terms), state.taken.new_empty(batch, programs, terms, 2)
     sizes = (len(slices.edges) - 1, size, n, fits.basis.shape[1], fits.scale.shape[1], stops.grid.shape[1])
     arguments = (*slices, *fits, *outputs, *scratch, *sizes, most, terms, max_steps)
+    warps = min(triton.next_power_of_2(triton.cdiv(n, _SAMPLES_PER_WARP)), _MOST_WARPS)
+    tile_terms = 1 if terms == 1 else _MOST_TERMS
     constants = {
         "SLACK": torch.finfo(state.level.dtype).eps ** 0.5,
         "LANES": tile(size, _MOST_POSITIONS)[0],
-        "TERMS": 1 if terms == 1 else _MOST_TERMS,
-        "COLUMNS": tile(n, _MOST_COLUMNS)[0],
+        "TERMS": tile_terms,
+        "COLUMNS": tile(n, warps * _TILE_BYTES_PER_WARP // (tile_terms * state.level.element_size()))[0],
     }
     for _ in range(most):
         _take_step[(batch, programs + 1)](
-            *present, *spare, *arguments, **constants, num_warps=_WARPS, **OPTIONS
+            *present, *spare, *arguments, **constants, num_warps=warps, **OPTIONS
         )
         present, spare = spare, present
     if most % 2:

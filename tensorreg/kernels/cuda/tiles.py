@@ -12,9 +12,9 @@ if torch.version.hip is None:
 
 _WARP = 32
 _ENTRIES_PER_THREAD = 4
-_ROW_BYTES_PER_THREAD = 32
+_ROW_BYTES_PER_THREAD = 16
 _MOST_ROW_WARPS = 8
-_TILE_ROWS, _MOST_ROWS = 2, 8  # where a row fills its warps, and where it is shorter
+_TILE_ROWS, _MOST_ROWS = 4, 8  # where a row fills its warps, and where it is shorter
 
 
 def tile(length: int, most: int = 1024) -> tuple[int, int]:

@@ -27,6 +27,8 @@ _STANDARD_ERRORS, _LEAST_GAIN = 1.0, 1e-4
 _LOOK_AHEAD = 1
 # Working memory that is never worth saving.
 _SMALL = 4 * 2**20
+# A graph has its own copy of the designs, and checking it takes several more for a moment.
+_GPU_COPIES = 8
 
 Tracer = Stagewise | ConvexSearch
 SOLVERS: dict[str, type[Tracer]] = {"stagewise": Stagewise, "acs": ConvexSearch}
@@ -54,6 +56,8 @@ class FitBatches:
         self.samples, self.covariates, self.train, self.held = samples, covariates, train, held
         self.settings, self.source, itemsize = settings, slice_source(samples), samples.dtype.itemsize
         limit = min(budget(), max(_SMALL, samples.n * samples.sample_size * itemsize // 8))
+        if samples.device.type == "cuda":  # paths side by side take a GPU no longer than one
+            limit = max(limit, budget(samples.device) // _GPU_COPIES)
         moment_bytes = 3 * samples.sample_size * itemsize
         design_bytes = samples.n * (sum(samples.sample_shape) + covariates.shape[1]) * itemsize
         self.batches = batches(len(train), moment_bytes + design_bytes, limit)

@@ -50,11 +50,12 @@ def _give_up(cause: str) -> None:
     )
 
 
-def _settings() -> Hashable:
+def _settings(device: torch.device) -> Hashable:
     """What decides a function's launches, beside its arguments."""
     matmul = torch.backends.cuda.matmul
     return (
-        budget().bit_length(),
+        budget(),
+        budget(device),
         getattr(matmul, "fp32_precision", None) or matmul.allow_tf32,  # torch has renamed the setting
         torch.is_autocast_enabled(),
         torch.are_deterministic_algorithms_enabled(),
@@ -76,8 +77,9 @@ class _Call:
         self.constants = constants
         state_outline, state_tensors = flatten(state)
         places = tuple(each.data_ptr() for each in self.tensors if is_read_in_place(each))
-        self.key = (function, outline, state_outline, places, _settings())
-        self.shelf = shelf_for([*self.tensors, *state_tensors][0].device, bool(places))
+        device = [*self.tensors, *state_tensors][0].device
+        self.key = (function, outline, state_outline, places, _settings(device))
+        self.shelf = shelf_for(device, bool(places))
         self._token = object()
 
     def load(self, buffers: list[Tensor | None], state: object = None) -> None:

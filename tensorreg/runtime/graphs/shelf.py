@@ -6,6 +6,7 @@ fit of the same shapes. A large tensor is read where it lies instead, and its gr
 
 import gc
 import threading
+import warnings
 import weakref
 from collections import Counter
 from collections.abc import Callable, Hashable, Iterator, Sequence
@@ -18,7 +19,7 @@ from torch import Tensor
 from tensorreg.runtime.graphs.trees import blank_like
 
 _LARGEST_COPY = 64 * 2**20  # bytes of an argument
-_MOST_KEPT = 2**30  # bytes that graphs may hold once their data have been freed
+_MOST_KEPT = 512 * 2**20  # bytes that graphs may hold once their data have been freed
 _MOST_GRAPHS = 256
 
 _capturing = threading.Lock()  # torch allows one capture at a time in a process
@@ -50,6 +51,7 @@ class Shelf:
         self._buffers: dict[Hashable, Tensor] = {}
         self._pool: torch.cuda._POOL_HANDLE | None = None
         self._bytes = 0
+        self._has_owner = False
 
     def make_room(self) -> None:
         if max(len(self.graphs), len(self.seen)) >= _MOST_GRAPHS:
@@ -79,27 +81,26 @@ class Shelf:
         with _capturing, torch.cuda.device(self.device), torch.cuda.stream(self._stream), _no_collection():
             self._pool = self._pool or self._new_pool()
             reserved = torch.cuda.memory_reserved(self.device)
-            # The context manager of torch would wait for the device and empty its cache at every capture.
-            with torch.inference_mode(False):  # this makes tensors that every later graph writes to
-                launches.capture_begin(self._pool, capture_error_mode="thread_local")
+            _begin(launches, self._pool)
             try:
                 with torch.inference_mode():
                     result = run()
+                launches.capture_end()
             except BaseException:
-                with suppress(RuntimeError):  # the first error names the cause
-                    launches.capture_end()
+                _abandon(launches, self.device, self._pool)
                 raise
-            launches.capture_end()
             self._bytes += torch.cuda.memory_reserved(self.device) - reserved
         return Graph(launches, buffers, result)
 
     def keep(self, key: Hashable, graph: Graph, arguments: Sequence[Tensor]) -> None:
+        """Store a graph. The shelf goes with a tensor that is read in place, or that has made it too large."""
         self.graphs[key] = graph
         owners = [tensor for tensor in arguments if is_read_in_place(tensor)]
-        if not owners and self._bytes > _MOST_KEPT:
+        if not (owners or self._has_owner) and self._bytes > _MOST_KEPT:
             owners = [max(arguments, key=lambda tensor: tensor.nbytes)]
         for owner in owners:
             weakref.finalize(owner.untyped_storage(), self.clear).atexit = False
+            self._has_owner = True
 
     def _new_pool(self) -> "torch.cuda._POOL_HANDLE":
         # A capture can use neither torch's cached blocks nor earlier pools, and cannot free them itself.
@@ -107,6 +108,27 @@ class Shelf:
         if 2 * free < total:
             torch.cuda.empty_cache()
         return torch.cuda.graph_pool_handle()
+
+
+def _begin(launches: torch.cuda.CUDAGraph, pool: "torch.cuda._POOL_HANDLE | None") -> None:
+    """The context manager of torch would wait for the device and empty its cache at every capture."""
+    with torch.inference_mode(False):  # this makes tensors that every later graph writes to
+        launches.capture_begin(pool, capture_error_mode="thread_local")
+
+
+def _abandon(launches: torch.cuda.CUDAGraph, device: torch.device, pool: "torch.cuda._POOL_HANDLE") -> None:
+    """End a capture that has failed. Errors on the way are dropped, since the first one names the cause."""
+    with warnings.catch_warnings(action="ignore"):  # of an empty graph
+        with suppress(RuntimeError):
+            launches.capture_end()
+            return
+        # Torch has stopped half way. Its allocator and its random generator still wait for the capture's end.
+        with suppress(RuntimeError, AttributeError):
+            torch._C._cuda_endAllocateToPool(device.index, pool)
+        with suppress(RuntimeError):
+            empty = torch.cuda.CUDAGraph()
+            _begin(empty, None)
+            empty.capture_end()
 
 
 @contextmanager

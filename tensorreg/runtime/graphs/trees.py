@@ -9,6 +9,8 @@ from typing import TypeVar, cast
 import torch
 from torch import Tensor
 
+from tensorreg.runtime.transfer import as_bytes
+
 Tree = TypeVar("Tree")
 
 
@@ -89,6 +91,4 @@ def same_bits(first: object, second: object) -> bool:
 
 
 def _joined(tensors: list[Tensor]) -> Tensor:
-    # A lone entry counts as contiguous at any stride, but a view as bytes asks for stride 1.
-    flat = (tensor.contiguous().as_strided((tensor.numel(),), (1,)) for tensor in tensors)
-    return torch.cat([tensor.view(torch.uint8) for tensor in flat])
+    return torch.cat([as_bytes(tensor) for tensor in tensors])

@@ -77,7 +77,9 @@ def _sampled_equations(
     def unfolded(block: Tensor) -> Tensor:  # (fibres, I_n)
         return block.movedim(mode, -1).reshape(-1, size).double()
 
-    design = outer_rows([columns[other].index_select(1, chosen[other]) for other in others])  # (C, fibres)
+    # On a GPU, `index_select` takes so few indices one after another.
+    picked = [columns[other].gather(1, chosen[other].expand(len(columns[other]), -1)) for other in others]
+    design = outer_rows(picked)  # (C, fibres)
     squares = design.square()
     sampled = squares.sum(1, keepdim=True)
     design, column = design.view(starts, -1, design.shape[1]), columns[mode].view(starts, -1, size)

@@ -61,7 +61,7 @@ class Entries:
 
     def runs(self, axis: int = 0, width: int = 0) -> list[slice]:
         """Slabs along `axis` that bound the scratch memory, at `width` numbers or more for each index."""
-        itemsize, limit = self.dtype.itemsize, budget() // 4
+        itemsize, limit = self.dtype.itemsize, budget(self.device) // 4
         if self.device.type == "cpu":  # stay in cache, and well below the tensor's own size
             limit = min(limit, 2**23, max(2**20, self.size * itemsize // 16))
         return batches(self.shape[axis], max(self.size // self.shape[axis], width) * itemsize, limit)
