@@ -8,6 +8,8 @@ import torch
 from sklearn.base import clone, is_classifier, is_regressor
 
 import tensorreg as tr
+from tensorreg.models.parafac.inputs import read_tensor
+from tensorreg.models.parafac.solver.rows import solve_rows
 from tests.kernels.simulated import simulated_gpu
 
 # The fits are cut short, which they warn of.
@@ -112,6 +114,24 @@ def test_a_sweep_is_one_replay_with_any_coordinates_folds_and_starts(model, more
     assert 50 < large[0] <= 1.2 * small[0]  # the order of a contraction moves it a little
     assert max(small[1], large[1]) <= 4  # the first sweep also loads the arguments
     assert max(small[2], large[2]) <= 1 / 3
+
+
+@pytest.mark.parametrize(
+    "model",
+    [
+        tr.TensorGLMCV(ranks=(1,), cv=2, n_init=1, max_iter=2),
+        tr.TensorGLMCV(ranks=(1,), cv=2, n_init=1, max_iter=2, penalty="scad"),
+        tr.SparseCPCV(rank=1, n_init=1, max_iter=2, refit=False),
+    ],
+    ids=["fused GLM", "GLM", "PARAFAC"],
+)
+def test_other_penalties_need_no_other_graphs(model):
+    with simulated_gpu() as activity:
+        for _ in range(2):
+            fit(clone(model).set_params(alphas=[0.01, 0.02]), (4, 3), "cuda")
+        captures = activity.graphs["captures"]
+        fit(clone(model).set_params(alphas=[0.015, 0.025, 0.03]), (4, 3), "cuda")
+    assert activity.graphs["captures"] == captures > 0
 
 
 def test_an_adamax_step_is_one_replay(monkeypatch):
@@ -223,3 +243,18 @@ def test_gaps_groups_checkpoints_and_inference_give_the_cpu_results(tmp_path):
     with simulated_gpu():
         for ours, theirs in zip(results("cuda"), expected):
             np.testing.assert_allclose(ours, theirs, atol=1e-5)
+
+
+def test_cholesky_gives_the_cpus_scores_even_where_a_sample_does_not_determine_them(rng):
+    Z = np.where(rng.random((6, 5, 4)) < 0.2, np.nan, rng.normal(size=(6, 5, 4)))
+    Z[0].flat[2:] = np.nan  # two entries at most, for three scores
+    loadings = [rng.normal(size=(size, 1, 3)) for size in Z.shape[1:]]
+
+    def scores(device):
+        entries = read_tensor(Z, None, device)
+        return solve_rows(entries, [entries.tensor(each) for each in loadings], False).cpu().numpy()
+
+    expected = scores("cpu")
+    with simulated_gpu() as activity:
+        np.testing.assert_allclose(scores("cuda"), expected, atol=1e-9)
+    assert activity.operations["linalg_cholesky_ex"] == 1

@@ -93,7 +93,7 @@ class Shelf:
         return Graph(launches, buffers, result)
 
     def keep(self, key: Hashable, graph: Graph, arguments: Sequence[Tensor]) -> None:
-        """Store a graph. The shelf goes with a tensor that is read in place, or that has made it too large."""
+        """Store a graph. The shelf goes with a tensor that is read in place, or that makes it too large."""
         self.graphs[key] = graph
         owners = [tensor for tensor in arguments if is_read_in_place(tensor)]
         if not (owners or self._has_owner) and self._bytes > _MOST_KEPT:
