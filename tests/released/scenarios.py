@@ -86,7 +86,7 @@ def study(name, design):
         given["groups"] = np.arange(N) // 2
         if kind == "several":
             given["y"][::7, 1] = np.nan
-    return {"X": {"scan": X, "blood": other} if model == "arrays" else X, **given}
+    return {"X": {"anatomy": X, "blood": other} if model == "arrays" else X, **given}
 
 
 def fitted(name, design):
