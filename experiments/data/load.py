@@ -15,7 +15,7 @@ from experiments.data.bids import subjects_of
 from experiments.data.gaps import without_gaps
 from experiments.data.one_array import from_file
 from experiments.data.options import Options
-from experiments.data.rows import id_parts
+from experiments.data.rows import id_parts, only_count
 from experiments.data.several import load_several
 from experiments.data.sources import from_images, from_table
 from experiments.data.subjects import Subjects
@@ -26,7 +26,7 @@ from tensorreg.io.codes import note_codes
 from tensorreg.io.files import check_memory, format_shape
 from tensorreg.io.labelled import LabelledArray
 from tensorreg.io.tables.columns import Table
-from tensorreg.labels.names import is_subject_name, listing, locate_axes, name_key, repeated
+from tensorreg.labels.names import is_id_name, is_subject_name, listing, locate_axes, name_key, repeated
 
 _SOURCES = {"file": from_file, "images": from_images, "table": from_table}
 
@@ -64,6 +64,7 @@ def load_data(
         coding = _with_covariates(coding)
         options = _with_fitted_names(options, coding)
     array, subjects, source_coding = _SOURCES[options.name](options, coding or {})
+    has_ids = subjects.ids is not None or _has_own_ids(array)
     array = _named(array, options)
     array = (
         align(array, coding, takes_gaps)
@@ -88,9 +89,8 @@ def load_data(
         "missing_values": options.missing_values,
         "window": options.window,
     }
-    return _with_coding(
-        Dataset(name=name_of(options), space=array.space, coding=own_coding, **_samples(array), **fields)
-    )
+    fields |= _samples(array) | {"has_ids": has_ids}
+    return _with_coding(Dataset(name=name_of(options), space=array.space, coding=own_coding, **fields))
 
 
 def name_of(options: Options) -> str:
@@ -222,6 +222,12 @@ def _select(subjects: Subjects, options: Options, supervised: bool, coding: Codi
     if variables.target is not None and (guessed or variables.target.missing().any()):
         return replace(variables, target=None)
     return variables
+
+
+def _has_own_ids(array: LabelledArray) -> bool:
+    """Labels that only count the rows are those that pandas and R make up, unless they are called ids."""
+    labels = array.labels[0]
+    return labels is not None and (is_id_name(array.names[0] or "") or not only_count(labels))
 
 
 def _ids(array: LabelledArray) -> np.ndarray:

@@ -22,7 +22,7 @@ from tensorreg.estimator.base import choices, final_step
 from tensorreg.evaluation.scores import Contender, score_lines
 from tensorreg.io import write_csv
 from tensorreg.labels.labels import bare
-from tensorreg.targets.scores import r2
+from tensorreg.outcomes.scores import r2
 
 if TYPE_CHECKING:
     from tensorreg.report.decomposition import Decomposed

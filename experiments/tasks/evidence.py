@@ -17,6 +17,7 @@ from experiments.tasks.session import Session
 from tensorreg.estimator.supervised import SupervisedModel
 from tensorreg.evaluation.result import Evaluation
 from tensorreg.inference.entries import EntryTest, entries_of
+from tensorreg.inference.outer.studies import metadata_of
 from tensorreg.inference.stability import StabilityResult, can_select
 from tensorreg.io.arrays.read import TABLE_FILES, open_contents, open_table
 from tensorreg.io.arrays.scans import NIFTI
@@ -35,7 +36,8 @@ def gather_evidence(session: Session, found: Evaluation, data: Dataset) -> tuple
     shown = Reading(entries=_entries(session, found, data), underlay=underlay)
     if not isinstance(model, SupervisedModel):
         return replace(shown, unstable_because="an ensemble selects none; model=auto does"), None
-    given = {"X": X, "y": found.study.target.for_fit(found.study.target.y), **found.study.columns()}
+    study = found.study
+    given = {"X": X, "y": study.outcome.as_y(study.index), **metadata_of(study).for_model}
     small = prod(data.X.shape) <= _AUTO_MOST_ENTRIES
     intervals, resamples = _bootstrap(session, model, given, small)
     stable = _stability(session, model, given, small)

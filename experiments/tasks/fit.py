@@ -10,13 +10,15 @@ from experiments.cluster import hold_samples, require_single_process
 from experiments.data import load_data
 from experiments.tasks.decomposition import fit_decomposition
 from experiments.tasks.evidence import read_regions, read_underlay
-from experiments.tasks.models import build_model, is_decomposition, suited, takes_either_kind
+from experiments.tasks.models import build_model, is_decomposition, suited
 from experiments.tasks.preparation import with_preparation
 from experiments.tasks.session import open_session
 from experiments.tasks.supervised import fit_supervised
 from tensorreg.estimator.arguments import check_flags, check_integer, check_number, check_option
+from tensorreg.inference.outer.folds import check_repeats
 from tensorreg.inference.permutation import check_permutations
 from tensorreg.inference.permuting.exchange import EXCHANGES
+from tensorreg.models.counterparts import takes_every_kind
 from tensorreg.samples import resolve_device
 
 
@@ -54,8 +56,8 @@ def run_fit(cfg: DictConfig, folder: Path) -> None:
         if supervised:
             read_underlay(cfg.task.underlay, data)  # so that a wrong file is refused before any work
             read_regions(cfg.task.regions, data)
-            if cfg.task.entry_test and (data.arrays or data.outcome_names):
-                raise ValueError("task.entry_test takes one array and one target.")
+            if cfg.task.entry_test and data.arrays:
+                raise ValueError("task.entry_test takes one array.")
             fit_supervised(session, estimator, data, X, kind)
         else:
             fit_decomposition(session, estimator, data)
@@ -69,7 +71,7 @@ def _check_task(cfg: DictConfig, estimator: Any) -> None:
         )
     if check_integer("task.folds", task.folds, 0) == 1:
         raise ValueError("task.folds must be at least 2, or 0 to hold nothing out; got 1.")
-    check_integer("task.repeats", task.repeats)
+    check_repeats(task.repeats, "task.repeats")
     check_number("task.holdout", task.holdout, 0, 0.9)
     check_number("task.max_false", task.max_false, 0, strict=True)
     check_option("task.exchange", task.exchange, EXCHANGES)
@@ -82,8 +84,10 @@ def _check_task(cfg: DictConfig, estimator: Any) -> None:
     if task.stability != "auto" and not isinstance(task.stability, bool):
         raise ValueError(f"task.stability must be auto, true or false; got {task.stability!r}.")
     kind = check_option("task.kind", task.kind, ("auto", "classes", "numbers", "ordinal"))
-    if kind != "auto" and not takes_either_kind(estimator):
-        raise ValueError("task.kind is for model=auto and model=ridge; the others take one kind of target.")
+    if kind != "auto" and not takes_every_kind(estimator):
+        raise ValueError(
+            "task.kind is for model=ridge, auto and ensemble; the others take one kind of target."
+        )
     count = check_permutations(task.permutations, 0, "task.permutations")
     parts = check_integer("task.parts", task.parts)
     if count and is_decomposition(estimator):

@@ -10,10 +10,11 @@ from omegaconf import DictConfig
 from sklearn.base import is_classifier
 
 from experiments.data import Dataset
-from tensorreg.estimator.inputs import read_target
 from tensorreg.io import read_array
 from tensorreg.labels.names import as_labels, listing
-from tensorreg.models.survival.outcome import as_records
+from tensorreg.models.counterparts import counterpart, takes_every_kind
+from tensorreg.outcomes.base import read_vector
+from tensorreg.outcomes.survival import as_records
 
 _GRIDS = ("ranks", "l1s", "l2s")
 
@@ -44,46 +45,48 @@ def is_decomposition(model: Any) -> bool:
     return not hasattr(model, "predict")
 
 
-def takes_either_kind(model: Any) -> bool:
-    """The configs that do name the classifier, which has all the arguments."""
-    return is_classifier(model) and model._for_numbers() is not None
-
-
 def suited(estimator: Any, data: Dataset, asked: str) -> tuple[Any, str | None]:
     """The form of the estimator that the target needs, and a sentence on that if it has several."""
     if data.arrays and not hasattr(estimator, "views"):
         raise ValueError("data=several needs model=ensemble.")
-    if data.event is not None and not is_decomposition(estimator):
-        return estimator._for_survival(), "The target is taken as a time to an event (data.event)."
-    several = (
-        data.y is not None and data.y.ndim > 1 and data.y.shape[1] > 1 and not is_decomposition(estimator)
-    )
-    if not takes_either_kind(estimator):
-        if several:
-            raise ValueError("Several targets need model=auto or model=ridge.")
+    if is_decomposition(estimator):
         return estimator, None
-    kind, reason = ("numbers", "it has several columns") if several else choose_kind(data, asked)
-    if kind == "ordinal":
-        if "ordinal" not in estimator.get_params():
-            raise ValueError("task.kind=ordinal needs model=auto or model=ridge.")
-        return estimator.set_params(ordinal=True), f"The target is taken as ordered grades ({reason})."
-    task = "classification" if kind == "classes" else "regression"
-    sentence = f"The target is taken as {kind}, for a {task} ({reason})."
-    if kind == "classes":
-        graded = len(np.unique(data.y)) > 2 and (data.grades or data.y.dtype.kind in "iuf")  # type: ignore[union-attr, arg-type]
-        return estimator, sentence + " If its classes have an order, task.kind=ordinal uses it." * bool(
-            graded
-        )
-    if estimator.class_weight is not None:
+    is_table = data.y is not None and data.y.ndim > 1 and data.y.shape[1] > 1
+    if data.event is not None:
+        kind = "survival"
+        sentence = "The target is taken as a time to an event (data.event)."
+    elif is_table:
+        kind = "several"
+        sentence = "The target is taken as numbers, for a regression (it has several columns)."
+    elif takes_every_kind(estimator):
+        kind, sentence = _one_column(data, asked)
+    else:
+        return estimator, None
+    model = counterpart(estimator, kind)
+    if not is_classifier(model) and getattr(estimator, "class_weight", None) is not None:
         raise ValueError("model.class_weight needs classes; add task.kind=classes if the target holds them.")
-    return estimator._for_numbers(), sentence
+    return model, sentence
+
+
+def _one_column(data: Dataset, asked: str) -> tuple[str, str]:
+    """The kind of outcome that a single column is, and a sentence that says so."""
+    kind, reason = choose_kind(data, asked)
+    if kind == "ordinal":
+        return "ordered", f"The target is taken as ordered grades ({reason})."
+    if kind == "numbers":
+        return kind, f"The target is taken as numbers, for a regression ({reason})."
+    sentence = f"The target is taken as classes, for a classification ({reason})."
+    y = read_vector(data.y)
+    if len(np.unique(y)) > 2 and (data.grades or y.dtype.kind in "iuf"):
+        sentence += " If its classes have an order, task.kind=ordinal uses it."
+    return kind, sentence
 
 
 def choose_kind(data: Dataset, asked: str) -> tuple[str, str]:
     """Whether the target is "classes" or "numbers", and why, for the models that take either."""
     if asked != "auto":
         return asked, f"task.kind={asked}"
-    values, counts = np.unique(read_target(data.y, data.X.shape), return_counts=True)
+    values, counts = np.unique(read_vector(data.y), return_counts=True)
     if values.dtype.kind not in "iuf":
         kind, reason = "classes", "it is not numeric"
     elif len(values) == 2 and not (values % 1).any():
@@ -104,19 +107,16 @@ def special_target(model: Any, data: Dataset) -> Any:
     """Survival records, a table of several outcomes, or grades with their order; else None."""
     if data.y is None:
         return None
-    if model._outcome == "survival":
-        if data.event is None:
-            raise ValueError(
-                "A survival model needs data.event, the column that says whose time ended in the event."
-            )
+    if data.event is not None:
         return as_records(data.event, data.y)
+    if model._kind == "survival":
+        raise ValueError(
+            "A survival model needs data.event, the column that says whose time ended in the event."
+        )
     if data.outcome_names:
         return pd.DataFrame(data.y, data.sample_ids, data.outcome_names)
-    if (
-        model._outcome != "ordered"
-        or hasattr(model, "classes_")
-        or (data.y.dtype.kind in "biuf" and not data.grades)
-    ):
+    is_fitted = hasattr(model, "classes_")
+    if model._outcomes != ("ordered",) or is_fitted or (data.y.dtype.kind in "biuf" and not data.grades):
         return None
     if strangers := sorted(set(as_labels(data.y).tolist()) - set(data.grades)):
         raise ValueError(
@@ -129,7 +129,7 @@ def read_response(model: Any, data: Dataset) -> tuple[Any, list[Any] | None]:
     """y for this kind of model. A regression takes two named classes as 0 and 1, which are then returned."""
     if (special := special_target(model, data)) is not None:
         return special, None
-    y = read_target(data.y, data.X.shape)
+    y = read_vector(data.y)
     name = "The target" + (f" {data.target_name!r}" if data.target_name else "")
     values = np.unique(y)
     listed = ", ".join(map(repr, values[:3].tolist())) + (", ..." if len(values) > 3 else "")
@@ -168,8 +168,9 @@ def _covariates(data: Dataset) -> pd.DataFrame | np.ndarray | None:
     table = pd.DataFrame(data.covariates, data.sample_ids, data.covariate_names)
     if data.categories is None:
         return table
-    texts, known = iter(data.categories.T), data.coding["covariates"]
-    return pd.DataFrame(
-        {own["name"]: table[own["name"]] if own["levels"] is None else next(texts) for own in known},
-        data.sample_ids,
-    )
+    texts = iter(data.categories.T)
+    columns = {
+        covariate["name"]: table[covariate["name"]] if covariate["levels"] is None else next(texts)
+        for covariate in data.coding["covariates"]
+    }
+    return pd.DataFrame(columns, data.sample_ids)

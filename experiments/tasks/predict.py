@@ -20,12 +20,12 @@ from experiments.tasks.preparation import prepared
 from experiments.tasks.session import MODEL_FILE, Session, open_session
 from experiments.tasks.supervised import StoredSteps, evaluate, finish
 from tensorreg.estimator.base import final_step
-from tensorreg.estimator.inputs import read_target
 from tensorreg.inference.any_estimator import HeldOutModel
 from tensorreg.io import read_metadata, write_csv
 from tensorreg.labels.labels import label_text
+from tensorreg.outcomes.base import read_vector
+from tensorreg.outcomes.choose import readout_of, without_samples
 from tensorreg.report.reading import Reading
-from tensorreg.targets.choose import predicted_columns
 
 
 def run_predict(cfg: DictConfig, folder: Path) -> None:
@@ -75,7 +75,7 @@ def _apply(
     if obstacle:
         session.warn(f"The predictions are not scored: {obstacle}.")
     with session.noting_warnings():
-        columns = predicted_columns(HeldOutModel(model, known), given["X"]) | bounds
+        columns = without_samples(readout_of(model)).columns(HeldOutModel(model, known), given["X"]) | bounds
     others = {"observed": y, "weight": data.sample_weight, "group": data.groups}
     table = {"sample": data.sample_ids, **{k: v for k, v in columns.items() if k.startswith("prediction")}}
     table |= {name: values for name, values in others.items() if values is not None}
@@ -147,11 +147,13 @@ def _comparable_target(model: Any, data: Dataset, coding: list[Any] | None) -> t
     """The new data's target in the model's terms, and why it cannot be scored if it cannot."""
     if data.y is None:
         return None, None
-    if model._outcome == "survival" and data.event is None:
+    if model._kind == "survival" and data.event is None:
         return data.y, "a survival model needs data.event beside the time"
+    if data.event is not None and model._kind != "survival":
+        return data.y, "data.event is set, and the model was not fitted to a time to an event"
     if (special := special_target(model, data)) is not None:
         return special, None
-    y = read_target(data.y, data.X.shape)
+    y = read_vector(data.y)
     known = coding or (model.classes_.tolist() if is_classifier(model) else None)
     if known is None:
         return y, None if y.dtype.kind in "biuf" else "the target is text, and the model predicts numbers"

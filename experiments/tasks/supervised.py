@@ -14,13 +14,13 @@ from experiments.tasks.models import read_response, study_arguments
 from experiments.tasks.permutations import finished_parts, permute_part, permute_rest
 from experiments.tasks.session import MODEL_FILE, Session
 from tensorreg.estimator.base import final_step
-from tensorreg.evaluation.loop import USUAL_FOLDS, Work
 from tensorreg.evaluation.permuting import permute
 from tensorreg.evaluation.result import Evaluation
 from tensorreg.evaluation.scores import score_lines
 from tensorreg.evaluation.steps import Permute, Steps
+from tensorreg.evaluation.work import USUAL_FOLDS, Work
 from tensorreg.inference import PermutationResult
-from tensorreg.inference.study import Study
+from tensorreg.inference.outer.studies import read_study
 from tensorreg.report.methods import methods_paragraph
 from tensorreg.report.reading import Reading
 
@@ -61,9 +61,11 @@ def fit_supervised(session: Session, estimator: Any, data: Dataset, X: Any, kind
     steps = StoredSteps(session, {"coding": data.coding, "target_coding": coding})
     if task.part is not None:
         with session.noting_warnings():
-            work = Work.of(Study.read(estimator, **given), session.seed, steps)
+            work = Work.of(estimator, read_study(estimator, **given), session.seed, steps)
             plan = work.plan(task.folds or USUAL_FOLDS, task.repeats if task.folds else 1)
-        done = permute_part(session, partial(permute, work.study, plan, task.exchange, session.seed))
+        done = permute_part(
+            session, partial(permute, work.estimator, work.study, plan, task.exchange, session.seed)
+        )
         if is_writer():
             advice = "For the report, run once more with task.merge=SWEEP in place of task.part."
             session.finish(session.record(data, estimator, permutation_part=done), advice)

@@ -13,7 +13,7 @@ from scripts.benchmarks import suite
 from scripts.benchmarks.ensemble import data_folder, peer_module
 from scripts.benchmarks.harness import Bench, Side, part
 from scripts.benchmarks.volumes import volumes
-from tensorreg.models.survival.outcome import as_records
+from tensorreg.outcomes.survival import as_records
 
 
 def _standardised(old: np.ndarray, new: np.ndarray) -> list[np.ndarray]:

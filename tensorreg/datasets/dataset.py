@@ -21,6 +21,8 @@ class Dataset:
         NaN where an entry is missing. `labelled()` gives it with its labels.
     sample_ids, sample_name : ndarray of shape (n_samples,), and str
         The ids as text, "0", "1", … where the source has none; and the name of their axis.
+    has_ids : bool
+        False if a file that the runner read has no ids, so that `sample_ids` only number its rows.
     mode_names, mode_labels : lists
         The name of each axis of a sample, and the labels along it or None.
     y, target_name : ndarray of shape (n_samples, …) and str, or None
@@ -72,6 +74,7 @@ class Dataset:
     arrays: dict[str, LabelledArray] = field(default_factory=dict)
     columns: dict[str, np.ndarray] = field(default_factory=dict)
     categories: np.ndarray | None = None
+    has_ids: bool = True
 
     def labelled(self, values: Any = None, rows: np.ndarray | slice = slice(None)) -> LabelledArray:
         """The `rows` of X, or `values` that hold them, with the names, labels and space for a model."""

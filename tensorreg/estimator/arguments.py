@@ -10,6 +10,8 @@ import numpy as np
 from sklearn.exceptions import ConvergenceWarning
 from torch import Tensor
 
+from tensorreg.labels.messages import caller_level
+
 T = TypeVar("T")
 
 
@@ -75,4 +77,4 @@ def warn_unconverged(
     message = (
         f"{type(estimator).__name__} did not converge in max_iter={estimator.max_iter} iterations. {advice}"
     )
-    warnings.warn(message, ConvergenceWarning, stacklevel=3)
+    warnings.warn(message, ConvergenceWarning, stacklevel=caller_level())

@@ -1,14 +1,32 @@
 """The base of every estimator."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
+from contextlib import ExitStack
+from functools import wraps
 from types import MappingProxyType
-from typing import Any, ClassVar, TypeVar
+from typing import Any, ClassVar, ParamSpec, TypeVar
 
 import numpy as np
+import torch
 from sklearn.base import BaseEstimator
 from sklearn.utils import Tags
 
 T = TypeVar("T", bound="TensorEstimator")
+Arguments = ParamSpec("Arguments")
+Result = TypeVar("Result")
+
+
+def without_autocast(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
+    """Run `function` in full precision inside `torch.autocast`, as the solvers compare nearly equal sums."""
+
+    @wraps(function)
+    def in_full_precision(*arguments: Arguments.args, **options: Arguments.kwargs) -> Result:
+        with ExitStack() as stack:
+            for device in filter(torch.is_autocast_enabled, ("cpu", "cuda")):
+                stack.enter_context(torch.autocast(device, enabled=False))
+            return function(*arguments, **options)
+
+    return in_full_precision
 
 
 class TensorEstimator(BaseEstimator):
@@ -22,7 +40,6 @@ class TensorEstimator(BaseEstimator):
     _title: ClassVar[str] = "Tensor model"  # for a heading
     _method: ClassVar[str] = "a model of arrays"  # to follow "We fitted"
     _tuned: ClassVar[tuple[str, ...]] = ("rank", "alpha", "l1", "l2", "standardize")
-    _outcome: ClassVar[str] = ""  # the kind of target, where y and the estimator's type do not tell it
     _shards: ClassVar[bool] = False  # whether it takes samples that are spread over processes
 
     grid_edges_: Mapping[str, str] = MappingProxyType({})
@@ -44,24 +61,14 @@ class TensorEstimator(BaseEstimator):
         shares = {f"{name}_share": float(share) for name, share in fitted.get("blend_", {}).items()}
         return {name: np.asarray(fitted[f"{name}_"]).tolist() for name in names} | shares
 
-    def _for_numbers(self) -> "TensorEstimator | None":
-        """Of a classifier that has a regressor as its twin: that, with the same arguments."""
-        return None
-
-    def _for_survival(self) -> "TensorEstimator":
-        """Its twin for a time to an event."""
-        raise ValueError(
-            f"{type(self).__name__} takes no time to an event; AutoTensorSurvival (model=auto) does."
-        )
-
     def _variants(self) -> dict[str, Any]:
         """Reduced forms of this fit, by name, whose scores say what its parts add."""
         return {}
 
     def _twin(self, kind: type[T], **changes: object) -> T:
         """An unfitted `kind` with those of this model's arguments that it has too."""
-        own = self.get_params(deep=False)
-        return kind(**{key: own[key] for key in kind._get_param_names() if key in own} | changes)
+        arguments = self.get_params(deep=False)
+        return kind(**{key: arguments[key] for key in kind._get_param_names() if key in arguments} | changes)
 
 
 def choices(model: object) -> dict[str, float | list[float]]:

@@ -2,7 +2,6 @@
 
 import warnings
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import torch
@@ -10,6 +9,7 @@ from torch import Tensor
 
 from tensorreg.estimator.imputer import Imputer
 from tensorreg.estimator.imputer_fit import fit_imputer
+from tensorreg.labels.messages import caller_level, nonfinite_error
 from tensorreg.labels.outputs import to_numpy
 from tensorreg.runtime.transfer import send
 from tensorreg.samples import Samples
@@ -34,17 +34,17 @@ class Gaps:
         return means[0], spreads[0]
 
 
-def nonfinite_error(
-    name: str, position: tuple[int, ...], value: Any, advice: str = "remove or impute it"
-) -> ValueError:
-    kind = "infinity" if isinstance(value, float | np.floating) and np.isinf(value) else "NaN"
-    return ValueError(f"{name} contains {kind} at position ({', '.join(map(str, position))}); {advice}.")
-
-
 def learn_gaps(
-    samples: Samples, weights: Tensor, response: np.ndarray | None, complete: bool
+    samples: Samples,
+    weights: Tensor,
+    response: np.ndarray | None,
+    complete: bool,
+    order: np.ndarray | None = None,
 ) -> tuple[Samples, Gaps]:
-    """Finite training samples. Gaps are filled given a `response` to validate the fill on, else refused."""
+    """Finite training samples. Gaps are filled given a `response` to validate the fill on, else refused.
+
+    The imputer draws some of the samples, and takes them in `order` for that.
+    """
     excluded, share = None, 0.0
     if not complete:
         used = (weights > 0).to(weights.dtype)
@@ -54,14 +54,19 @@ def learn_gaps(
         share = float(1 - counts[counts > 0].mean() / float(used.sum()))
         excluded = None if counts.all() else counts == 0
         samples = _without(samples, excluded)
-    imputer = None if response is None else fit_imputer(samples, weights, response, complete=share == 0)
+    imputer = None
+    if response is not None and order is None:
+        imputer = fit_imputer(samples, weights, response, complete=share == 0)
+    elif response is not None and order is not None:
+        ordered_weights = weights[send(order, weights.device)]
+        imputer = fit_imputer(samples.select(order), ordered_weights, response[order], complete=share == 0)
     if not complete:
         samples = _filled(samples, Gaps(excluded, imputer), weights > 0)
     if excluded is not None:
         warnings.warn(
             f"{excluded.sum():,} entries are NaN or infinite in every sample. "
             "They are left out, with coefficient 0.",
-            stacklevel=5,
+            stacklevel=caller_level(),
         )
     is_measured = complete and imputer is not None and bool(weights.all())
     return samples, Gaps(excluded, imputer, share, (samples, weights) if is_measured else None)
@@ -95,10 +100,10 @@ def _filled(samples: Samples, gaps: Gaps, used: Tensor | bool) -> Samples:
         warnings.warn(
             f"{len(empty)} sample(s) of X have no entry at all, the first at position {empty[0]}. "
             "They are filled with the training mean.",
-            stacklevel=6,
+            stacklevel=caller_level(),
         )
     if infinite := mapped(samples, lambda block: block.masked_fill(block.isnan(), 0)).first_nonfinite():
         message = f"X contains infinity, first at position {infinite[0]}. It is filled as a gap is."
-        warnings.warn(message, stacklevel=6)
+        warnings.warn(message, stacklevel=caller_level())
     fill = gaps.imputer.filler(samples.dtype, samples.device)
     return settled(mapped(samples, fill), costly=bool(gaps.imputer.variances))

@@ -24,11 +24,19 @@ class IntervalMixin:
     interval_levels_: np.ndarray | None = None  # the same shape: the confidence that each of them gives
 
     def _keep_errors(
-        self, errors: Tensor | np.ndarray, weights: Tensor | np.ndarray, groups: np.ndarray | None
+        self, errors: Tensor | np.ndarray | None, weights: Tensor | np.ndarray, groups: np.ndarray | None
     ) -> None:
-        """Keep held-out `errors` (n, *outcomes). NaN, or a weight of 0, marks one that is not known."""
+        """Keep held-out `errors` (n, *outcomes). NaN, or a weight of 0, marks one that is not known.
+
+        An outcome that is no quantity has None.
+        """
+        if errors is None:
+            self.__dict__.pop("interval_widths_", None)
+            self.__dict__.pop("interval_levels_", None)
+            return
         used = to_numpy(weights) > 0
-        sizes, shares = np.abs(to_numpy(errors)[used]), to_numpy(weights)[used].astype(np.float64)
+        sizes = np.abs(to_numpy(errors)[used])
+        shares = to_numpy(weights)[used].astype(np.float64)
         units = np.arange(len(sizes)) if groups is None else np.unique(groups[used], return_inverse=True)[1]
         widths, levels = calibrate_widths(sizes.reshape(len(sizes), -1), shares, units)
         self.interval_widths_ = widths.reshape(sizes.shape)
@@ -73,7 +81,8 @@ class IntervalMixin:
         widths, levels = self.interval_widths_, self.interval_levels_
         if widths is None or levels is None:
             raise ValueError(
-                "This model holds no held-out errors, as an earlier release fitted it. Refit it."
+                "This model holds no held-out errors. Intervals are for a y of numbers. If it was fitted to "
+                "those, an earlier release did that: refit it."
             )
         most = levels[-1]
         if most.min() < confidence - 1e-9:

@@ -6,25 +6,28 @@ import numpy as np
 
 from tensorreg.evaluation.steps import Result, Steps
 from tensorreg.inference.permutation import permutation_test
-from tensorreg.inference.study import Study
 from tensorreg.labels.outputs import to_numpy
 from tensorreg.models.ridge.estimators import TensorRidge, TensorRidgeClassifier
 from tensorreg.runtime.memory import batches, budget
 from tensorreg.samples import Samples
 from tensorreg.samples.mapped import gathered
+from tensorreg.study.study import Study
 
 _MOST_CELLS = 2e7  # beyond this many, single entries are not told apart
-_PERMUTATIONS, _LEVEL, _MOST_SAMPLES = 499, 0.01, 1000
+_PERMUTATIONS = 499
+_LEVEL = 0.01
+_MOST_SAMPLES = 1000
 
 
 def gaps_pvalue(study: Study, samples: Samples, seed: int, steps: Steps) -> float | None:
     """A permutation test of a ridge on that pattern. It warns if the pattern predicts."""
-    target, classes = study.target, study.target.kind == "classes"
+    outcome = study.outcome
+    classes = outcome.kind == "classes"
 
     def test() -> Result:
         # The ridge batches permutations only of a moderate number of samples, all different and unweighted.
         rng = np.random.default_rng(seed)
-        rows = np.sort(rng.permutation(study.used)[:_MOST_SAMPLES])
+        rows = study.used[np.sort(rng.permutation(len(study.used))[:_MOST_SAMPLES])]
         features = gap_features(samples, rows)
         if not features.size:
             return {}
@@ -33,7 +36,7 @@ def gaps_pvalue(study: Study, samples: Samples, seed: int, steps: Steps) -> floa
         groups = None if study.groups is None else study.groups[rows]
         try:
             with warnings.catch_warnings(action="ignore"):  # they would seem to be about the user's model
-                y = target.as_one_column()[rows]
+                y = outcome.as_one_column()[rows]
                 result = permutation_test(model, features, y, None, groups, _PERMUTATIONS, random_state=seed)
         except ValueError as error:  # which must not cost the scores
             warnings.warn(f"The pattern of gaps is not tested, as that failed: {error}", stacklevel=1)

@@ -7,9 +7,9 @@ from typing import Any, Self
 import numpy as np
 from scipy import stats
 
-from tensorreg.evaluation.folds import Plan
-from tensorreg.targets.base import Columns, Target
-from tensorreg.targets.scores import SCORES
+from tensorreg.inference.outer.folds import Plan
+from tensorreg.outcomes.base import Columns, Outcome
+from tensorreg.outcomes.scores import in_usual_order, score_called
 
 Scores = dict[str, float]
 
@@ -26,26 +26,32 @@ class Contender:
     by_block: np.ndarray = field(default_factory=lambda: np.empty(0))
 
     @classmethod
-    def held_out(cls, name: str, target: Target, plan: Plan, columns: Columns, output: np.ndarray) -> Self:
+    def held_out(cls, name: str, outcome: Outcome, plan: Plan, columns: Columns, output: np.ndarray) -> Self:
         """Each score is a mean over the repeats. Its standard error is a jackknife's over the folds."""
-        wholes, errors, by_block = list[Scores](), list[Scores](), []
-        for own in (plan.repeats == repeat for repeat in np.unique(plan.repeats)):
-            rows, blocks = plan.rows[own], np.unique(plan.blocks[own])
-            folds = plan.numbers[own] * (not plan.pooled)
-            weights = target.weights[rows] * (plan.blocks[own] != np.r_[-1, blocks][:, None])
+        scores: list[Scores] = []
+        errors: list[Scores] = []
+        by_block = []
+        for places in (plan.repeats == repeat for repeat in np.unique(plan.repeats)):
+            rows = plan.rows[places]
+            blocks = np.unique(plan.blocks[places])
+            count = len(blocks)
+            folds = plan.numbers[places] * (not plan.pooled)
+            # The first row of weights has all the samples, and each further row leaves out one block.
+            weights = outcome.weights[rows] * (plan.blocks[places] != np.r_[-1, blocks][:, None])
+            kept = {key: column[places] for key, column in columns.items()}
             with np.errstate(all="ignore"):  # a score that is not defined is left out
-                found = target.other_scores(rows, weights, {k: v[own] for k, v in columns.items()}, folds)
-                found[target.headline] = target.statistic(
-                    target.values[None, rows], weights, output[None, own], folds
-                )
-                count = len(blocks)
-                parts = {
-                    k: count * v[0] - (count - 1) * v[1:] if count > 1 else v[:1] for k, v in found.items()
+                found = outcome.other_scores(rows, weights, kept, folds)
+                values = outcome.values[None, rows]
+                found[outcome.headline] = outcome.statistic(values, weights, output[None, places], folds)
+                pseudo_values = {
+                    key: count * each[0] - (count - 1) * each[1:] if count > 1 else each[:1]
+                    for key, each in found.items()
                 }
-                errors.append({k: v.std(ddof=1) / count**0.5 for k, v in parts.items() if count > 2})
-            wholes.append({key: values[0] for key, values in found.items()})
-            by_block.append(parts[target.headline])
-        return cls(name, _means(wholes), _means(errors), by_block=np.concatenate(by_block))
+                if count > 2:
+                    errors.append({key: each.std(ddof=1) / count**0.5 for key, each in pseudo_values.items()})
+            scores.append({key: each[0] for key, each in found.items()})
+            by_block.append(pseudo_values[outcome.headline])
+        return cls(name, _means(scores), _means(errors), by_block=np.concatenate(by_block))
 
     def to_json(self) -> dict[str, Any]:
         return {key: value for key, value in vars(self).items() if key != "by_block"}
@@ -54,8 +60,8 @@ class Contender:
         """The score, and its standard error to the same digit."""
         if score not in self.scores:
             return ""
-        value, unitless = self.scores[score], SCORES[score].higher_is_better
-        if unitless:
+        value = self.scores[score]
+        if score_called(score).higher_is_better:  # such scores have no units
             style = "z.5f" if 0.999 < value < 1 else "z.3f" if value > -1e4 else ".3g"
         else:
             style = f".{max(0, 2 - floor(log10(value)))}f" if 1e-4 <= value < 1e7 else ".3g"
@@ -64,7 +70,8 @@ class Contender:
 
 
 def _means(repeats: list[Scores]) -> Scores:
-    known = {name: [own[name] for own in repeats if np.isfinite(own.get(name, np.nan))] for name in SCORES}
+    names = in_usual_order({name for scores in repeats for name in scores})
+    known = {name: [each[name] for each in repeats if np.isfinite(each.get(name, np.nan))] for name in names}
     return {name: float(np.mean(values)) for name, values in known.items() if values}
 
 
@@ -91,7 +98,8 @@ def paired_lead(
     """
     if theirs is None or score not in ours.scores or score not in theirs.scores:
         return None
-    difference, parts = ours.scores[score] - theirs.scores[score], ours.by_block - theirs.by_block
+    difference = ours.scores[score] - theirs.scores[score]
+    parts = ours.by_block - theirs.by_block
     parts = parts[np.isfinite(parts)]
     if len(parts) < 2:
         return Lead(difference)
@@ -106,7 +114,7 @@ def score_lines(*contenders: Contender) -> str:
     if not scored:
         return "\n"
     table = [["", *(each.name for each in scored)]]
-    table += [[name, *(each.cell(name) for each in scored)] for name in SCORES if name in scored[0].scores]
+    table += [[name, *(each.cell(name) for each in scored)] for name in in_usual_order(scored[0].scores)]
     widths = [max(map(len, column)) for column in zip(*table)]
     lines = ["  " + "   ".join(map(str.ljust, row, widths)).rstrip() for row in table]
     lines += [f"  No {each.name}: {each.skipped}." for each in contenders if each.skipped]

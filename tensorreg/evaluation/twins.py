@@ -7,11 +7,12 @@ import numpy as np
 from scipy.sparse import coo_array
 from scipy.sparse.csgraph import connected_components
 
-from tensorreg.inference.study import Study
+from tensorreg.labels.messages import caller_level
 from tensorreg.labels.names import listing
 from tensorreg.models.ridge.copies import first_copies
 from tensorreg.runtime.memory import batches
 from tensorreg.samples import Samples
+from tensorreg.study.study import Study
 
 _NEIGHBOURS = 24
 _MOST_COMPARED = 20_000
@@ -31,10 +32,11 @@ class Twins:
 
 def keep_together(study: Study, samples: Samples | None, watched: np.ndarray | None) -> Twins:
     """`watched` holds some entries of each sample."""
-    rows, found = np.arange(len(study.covariates)), dict[str, Links]()
+    rows = np.arange(study.n)
+    found: dict[str, Links] = {}
     if study.ids is not None:
         found["share an id"] = rows, _first_of(study.ids.astype(str))
-    copies, near = (rows[:0], rows[:0]), (rows[:0], rows[:0])
+    copies = near = (rows[:0], rows[:0])
     if samples is not None:
         first = first_copies(samples)
         # Many equal samples, such as empty lesion maps or a few 0/1 entries, are equal by chance.
@@ -50,7 +52,7 @@ def keep_together(study: Study, samples: Samples | None, watched: np.ndarray | N
             warnings.warn(
                 f"{_named(study, left[apart], right[apart])} {what}. Each such set is kept in one fold, "
                 "since a model would be scored on a sample that it had seen.",
-                stacklevel=3,
+                stacklevel=caller_level(),
             )
             units = _components(units, left, right)
     left, right = (side[units[near[0]] != units[near[1]]] for side in near)
@@ -58,7 +60,7 @@ def keep_together(study: Study, samples: Samples | None, watched: np.ndarray | N
         warnings.warn(
             f"{_named(study, left, right)} are far closer to each other than to any other sample. If they "
             "are of one subject, pass the subjects as groups: else the scores are too good.",
-            stacklevel=3,
+            stacklevel=caller_level(),
         )
     joined = bool(units.max() < study.units.max())
     return Twins(replace(study, groups=units) if joined else study, joined, len(np.union1d(left, right)))
@@ -109,15 +111,15 @@ def _close_pairs(watched: np.ndarray, distinct: np.ndarray) -> tuple[Links, Link
 
     def links(ratio: float) -> Links:
         wide = unlikely & (gaps[:, :half] > -np.log(ratio))
-        own, place = np.nonzero(wide[:, ::-1].cumsum(1)[:, ::-1])
-        return rows[own], rows[np.vstack(nearest)[own, place]]
+        sample, place = np.nonzero(wide[:, ::-1].cumsum(1)[:, ::-1])
+        return rows[sample], rows[np.vstack(nearest)[sample, place]]
 
     return links(_COPY), links(_NEAR)
 
 
 def _unless_classes(links: Links, study: Study) -> Links:
     """Without the clusters that make up much of their class: there the likeness is the signal."""
-    strata = study.target.strata
+    strata = study.outcome.strata
     if strata is None or not len(links[0]):
         return links
     clusters = _components(np.arange(len(strata)), *links)

@@ -8,7 +8,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from tensorreg.estimator.inputs import read_weights
+from tensorreg.estimator.base import without_autocast
+from tensorreg.estimator.inputs import to_samples
 from tensorreg.estimator.supervised import SupervisedModel
 from tensorreg.inference.covariates import whiten
 from tensorreg.labels.outputs import to_numpy
@@ -16,6 +17,7 @@ from tensorreg.runtime.docstrings import documented
 from tensorreg.samples import Samples
 
 
+@without_autocast
 @documented()
 def activation_pattern(
     model: SupervisedModel, X: Any, covariates: Any = None, *, sample_weight: Any = None
@@ -68,9 +70,9 @@ class Seen:
 
     @classmethod
     def of(cls, model: SupervisedModel, X: Any, covariates: Any = None, sample_weight: Any = None) -> Self:
-        given = model._matched(X, covariates=covariates, sample_weight=sample_weight)
-        samples, table = model._read_new(X, given["covariates"], trained_on=True)
-        weights = read_weights(given["sample_weight"], samples)
+        study = model._read_new_study(X, covariates=covariates, sample_weight=sample_weight)
+        samples, table = model._new_samples(study, trained_on=True)
+        weights = to_samples(study.weights, "sample_weight", samples)
         share = to_numpy(weights).astype(np.float64)
         root = np.sqrt(share / share.sum())[:, None]
         fixed = np.column_stack([np.ones(samples.n), whiten(to_numpy(table).astype(np.float64))]) * root

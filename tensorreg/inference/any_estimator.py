@@ -3,6 +3,7 @@
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from functools import wraps
+from inspect import signature
 from math import prod
 from typing import Any
 
@@ -17,24 +18,59 @@ from sklearn.utils.metadata_routing import get_routing_for_object
 from sklearn.utils.validation import has_fit_parameter
 
 from tensorreg.estimator.base import TensorEstimator, covariate_count, final_step
+from tensorreg.estimator.supervised import SupervisedModel
+from tensorreg.inference.routing import (
+    Columns,
+    Metadata,
+    declines,
+    fit_steps,
+    steps_use_covariates,
+    through_steps,
+)
+from tensorreg.labels.columns import match_columns, read_column_names
 from tensorreg.labels.labels import bare
 from tensorreg.labels.outputs import to_numpy
 from tensorreg.study.levels import Levels, code_levels
-from tensorreg.study.matching import match_columns, read_column_names
+from tensorreg.study.matching import Data
 
-Columns = dict[str, Any]  # those of covariates, offset, groups and sample_weight that were given
+# Anything that follows scikit-learn's conventions, which no class or protocol describes.
+Estimator = Any
 
 _PREDICTORS = ("covariates", "offset")
 _METHODS = ("predict", "predict_proba", "predict_log_proba", "decision_function", "predict_survival", "score")
 _SEARCHES = GridSearchCV | RandomizedSearchCV
 
 
-def is_ours(estimator: Any) -> bool:
-    """Whether it ends in one of this library's models, whose covariates act linearly."""
+def is_ours(estimator: Estimator) -> bool:
+    """Whether it ends in one of this library's models."""
     return isinstance(final_step(estimator), TensorEstimator)
 
 
-def seeded(estimator: Any, seed: int) -> Any:
+def has_linear_covariates(estimator: Estimator) -> bool:
+    """Whether the covariates can act only as straight lines, as they do in our models."""
+    return is_ours(estimator) and not steps_use_covariates(estimator)
+
+
+def takes_no_dict(estimator: Estimator) -> bool:
+    """Whether it is known to need one array. Another library's estimator may take anything."""
+    if isinstance(estimator, _SEARCHES):
+        return takes_no_dict(estimator.estimator)
+    if isinstance(estimator, Pipeline):
+        return takes_no_dict(estimator.steps[0][1])
+    is_sklearns = type(estimator).__module__.startswith("sklearn.")
+    return isinstance(estimator, SupervisedModel) or (
+        is_sklearns and not isinstance(estimator, FunctionTransformer)
+    )
+
+
+def check_takes(model: Estimator, name: str) -> None:
+    """Refuse a column for which the model's `fit` has no parameter."""
+    if not has_fit_parameter(model, name):
+        hint = " TensorGLMCV and TensorLogisticRegressionCV do (model=glm, model=logistic)."
+        raise ValueError(f"{type(model).__name__} takes no {name}.{hint if name == 'offset' else ''}")
+
+
+def seeded(estimator: Estimator, seed: int) -> Estimator:
     """A clone in which every `random_state` that was left open is `seed`."""
     options = estimator.get_params().items()
     open_seeds = {key: seed for key, value in options if key.endswith("random_state") and value is None}
@@ -45,7 +81,7 @@ def seeded(estimator: Any, seed: int) -> Any:
 class Wrapped:
     """Has the attributes of `model`, and prepares the arguments of its methods that predict."""
 
-    model: Any
+    model: Estimator
 
     def __sklearn_tags__(self) -> Tags:
         return get_tags(self.model)
@@ -91,74 +127,106 @@ class HeldOutModel(Wrapped):
     """A fit that knows the covariates of its held-out samples, so that a scorer need only pass X."""
 
     given: Columns = field(default_factory=dict)
+    for_steps: Columns | None = None  # what the steps of a pipeline get, if that differs
 
     def _call(self, name: str, X: Any, *others: Any, **options: Any) -> Any:
-        model, given = self.model, {key: self.given[key] for key in _PREDICTORS if key in self.given}
-        while given and not isinstance(model, Flattened) and isinstance(model, Pipeline | _SEARCHES):
-            if isinstance(model, Pipeline):
-                X, model = model[:-1].transform(X) if len(model) > 1 else X, model[-1]
-            else:
-                model = model.best_estimator_
+        model = self.model
+        if self.given:
+            model, X = last_step(model, X, self.given, self.for_steps)
+        given = {key: self.given[key] for key in _PREDICTORS if key in self.given}
+        if "covariates" in given and not _predicts_from_covariates(model):
+            del given["covariates"]
+        elif "covariates" in given and not is_ours(model) and not isinstance(model, Flattened):
+            given["covariates"] = code_levels(given["covariates"])[0]
         with config_context(enable_metadata_routing=bool(given) or None):
             result = getattr(model, name)(X, *others, **options, **given)
         return result if name == "score" else to_numpy(result)
 
 
-def fit_clone(estimator: Any, X: Any, y: np.ndarray, columns: Columns) -> Any:
-    """A clone fitted to X, y and `columns`. One that takes no covariates gets them as further features."""
-    if isinstance(estimator, Pipeline) and _takes_tables(estimator) and len(np.shape(X)) > 2:
-        X = Flattened(None).table(X, None)
-        head, *rest = estimator.steps
-        flatten = FunctionTransformer(Flattened(None).table, kw_args={"covariates": None})
-        estimator = Pipeline([(f"flatten_for_{head[0]}", flatten), head, *rest])
-    if isinstance(estimator, Pipeline) and columns:
-        head = clone(estimator[:-1]) if len(estimator) > 1 else None
-        last = fit_clone(estimator[-1], X if head is None else head.fit_transform(X, y), y, columns)
-        return Pipeline([*(() if head is None else head.steps), (estimator.steps[-1][0], last)])
-    model, options, is_search = clone(estimator), dict(columns), isinstance(estimator, _SEARCHES)
-    if "groups" in options and not (
-        get_routing_for_object(model).consumes("fit", ["groups"])
-        if is_search
-        else has_fit_parameter(model, "groups")
-    ):
-        del options["groups"]  # it has no folds of its own to keep them in
+def last_step(
+    model: Estimator, X: Data, given: Columns, for_steps: Columns | None = None
+) -> tuple[Estimator, Data]:
+    """The estimator that a fitted pipeline or search ends in, and X as it reaches that."""
+    columns = given if for_steps is None else for_steps
+    while isinstance(model, Pipeline | _SEARCHES):
+        if isinstance(model, Pipeline):
+            X = through_steps(model, X, columns)
+            model = model[-1]
+        else:
+            columns = given  # a search has routed these to its steps itself
+            model = model.best_estimator_
+    return model, X
+
+
+def _predicts_from_covariates(model: Estimator) -> bool:
+    if isinstance(model, Flattened):
+        return model.known is not None
+    if is_ours(model):
+        return bool(covariate_count(final_step(model)))
+    return "covariates" in signature(model.predict).parameters and not declines(model, "covariates")
+
+
+def fit_clone(estimator: Estimator, X: Data, y: Data, metadata: Metadata) -> Estimator:
+    """A clone fitted to X, y and what comes with them. One that takes no covariates gets them as features."""
+    if isinstance(estimator, Pipeline):
+        return _fit_pipeline(estimator, X, y, metadata)
+    model = clone(estimator)
+    options = dict(metadata.for_model)
+    is_search = isinstance(model, _SEARCHES)
+    routed = get_routing_for_object(model).consumes("fit", list(options)) if is_search else set()
+    if "groups" not in routed and (is_search or not has_fit_parameter(model, "groups")):
+        options.pop("groups", None)  # it has no folds of its own to keep them in
+    if is_ours(model) and declines(model, "covariates"):
+        options.pop("covariates", None)
     if "covariates" in options and not is_ours(model) and has_fit_parameter(model, "covariates"):
         options["covariates"] = code_levels(options["covariates"])[0]
-    if is_search and is_ours(model) and options:
+    if is_search and options and (is_ours(model) or "covariates" in routed):
         with config_context(enable_metadata_routing=True):
             return model.fit(X, y, **options)
     appends = not is_ours(model) and not has_fit_parameter(model, "covariates")
-    for name in options.keys() - ({"covariates"} if appends else set()):
-        if not (has_fit_parameter(model, name) or (is_search and name != "offset")):
-            hint = " TensorGLMCV and TensorLogisticRegressionCV do (model=glm, model=logistic)."
-            raise ValueError(f"{type(model).__name__} takes no {name}.{hint * (name == 'offset')}")
+    for name in options:
+        if not (name == "covariates" and appends) and not (is_search and name != "offset"):
+            check_takes(model, name)
     if isinstance(model, TensorEstimator):
         return model.fit(X=X, y=y, **options)
     if not appends or ("covariates" not in options and (len(np.shape(X)) == 2 or not _takes_tables(model))):
         return model.fit(X, y, **options)
-    flat, covariates = Flattened(model), options.pop("covariates", None)
+    return _fit_flattened(model, X, y, options)
+
+
+def _fit_pipeline(pipeline: Pipeline, X: Data, y: Data, metadata: Metadata) -> Pipeline:
+    if _takes_tables(pipeline) and len(np.shape(X)) > 2:
+        flatten = FunctionTransformer(Flattened(None).table, kw_args={"covariates": None})
+        pipeline = Pipeline([(f"flatten_for_{pipeline.steps[0][0]}", flatten), *pipeline.steps])
+    if not metadata.for_model:
+        return clone(pipeline).fit(X, y)
+    steps, X = fit_steps(pipeline, X, y, metadata.for_steps)
+    name, last = pipeline.steps[-1]
+    return Pipeline([*steps, (name, fit_clone(last, X, y, metadata))])
+
+
+def _fit_flattened(model: Estimator, X: Data, y: Data, options: Columns) -> Flattened:
+    flat = Flattened(model)
+    covariates = options.pop("covariates", None)
     if covariates is not None:
         coded, flat.levels = code_levels(covariates)
-        table, flat.names = to_numpy(coded), read_column_names(coded)
+        flat.names = read_column_names(coded)
+        table = to_numpy(coded)
         flat.known = np.stack([table.mean(0), np.where(np.ptp(table, axis=0) > 0, table.std(0), 1)])
     model.fit(flat.table(X, covariates), y, **options)
     return flat
 
 
-def as_fitted(model: Any, X: Any, columns: Columns) -> HeldOutModel:
-    """A model that was fitted elsewhere, with those of the `columns` that it predicts from."""
-    last = final_step(model)
-    if isinstance(last, Flattened):
-        takes = last.known is not None
-    else:
-        takes = is_ours(model) and bool(covariate_count(last))
+def as_fitted(model: Estimator, X: Data, columns: Columns) -> HeldOutModel:
+    """A model that was fitted elsewhere, with the `columns` that it may predict from."""
     shape = () if isinstance(X, Mapping) else np.shape(bare(X))
-    if len(shape) > 2 and not is_ours(model) and getattr(model, "n_features_in_", 0) == prod(shape[1:]):
-        model = model if isinstance(last, Flattened) else Flattened(model)
-    return HeldOutModel(model, {key: own for key, own in columns.items() if takes or key != "covariates"})
+    is_flat = len(shape) > 2 and getattr(model, "n_features_in_", 0) == prod(shape[1:])
+    if is_flat and not is_ours(model) and not isinstance(final_step(model), Flattened):
+        model = Flattened(model)
+    return HeldOutModel(model, columns)
 
 
-def _takes_tables(model: Any) -> bool:
+def _takes_tables(model: Estimator) -> bool:
     """Whether its first step needs flat samples."""
     if isinstance(model, _SEARCHES):
         return _takes_tables(model.estimator)

@@ -1,4 +1,4 @@
-"""Covariates as a design: a well-conditioned basis, their curves, and the levels that a fit never saw."""
+"""Covariates as a design: a well-conditioned basis, and the curves that a response follows along them."""
 
 from collections.abc import Iterator
 from itertools import combinations
@@ -7,7 +7,8 @@ import numpy as np
 
 _KNOTS = (3, 4, 6, 10)  # of the natural splines that are tried
 _STEP_CELLS = 500_000  # samples, times the places at which a covariate's effect may jump
-_MOST_TERMS, _MOST_PAIRED = 12, 16
+_MOST_TERMS = 12
+_MOST_PAIRED = 16
 _SAMPLES_PER_COLUMN = 5
 
 
@@ -22,32 +23,6 @@ def whiten(table: np.ndarray, rows: np.ndarray | slice = slice(None)) -> np.ndar
     return scaled @ (directions[kept].T / sizes[kept]) * len(scaled[rows]) ** 0.5
 
 
-def factors(table: np.ndarray) -> list[list[int]]:
-    """The sets of 0/1 columns of which no sample has two: the dummy codes of one categorical covariate."""
-    sets: list[list[int]] = []
-    for column in np.flatnonzero(((table == 0) | (table == 1)).all(0)).tolist():
-        free = (own for own in reversed(sets) if not (table[:, own].T @ table[:, column]).any())
-        if (own := next(free, None)) is None:
-            sets.append([column])
-        else:
-            own.append(column)
-    return sets
-
-
-def with_average_levels(table: np.ndarray, train: np.ndarray) -> np.ndarray:
-    """`table`, in which a level that `train` lacks, such as a held-out site, is the mean of those it has.
-
-    Left as it is, it would be taken for whichever level is the reference.
-    """
-    result = table
-    for columns in factors(table):
-        levels = table[:, columns] @ np.arange(1, len(columns) + 1)
-        if (unseen := ~np.isin(levels, levels[train])).any():
-            result = result.copy()
-            result[np.ix_(unseen, np.array(columns))] = table[train][:, columns].mean(0)
-    return result
-
-
 def smooth_terms(
     table: np.ndarray, response: np.ndarray, train: np.ndarray, cost: float | None = None
 ) -> np.ndarray:
@@ -56,19 +31,23 @@ def smooth_terms(
     They are chosen one by one on the `train` rows, while each gains more than `cost` per column in twice the
     log likelihood. The default is BIC's.
     """
-    count, chosen, terms = len(train), np.empty((len(table), 0)), list(_candidates(table, train))
-    cost, left = np.log(count) if cost is None else cost, response[train] - response[train].mean(0)
+    count = len(train)
+    cost = np.log(count) if cost is None else cost
+    terms = list(_candidates(table, train))
+    chosen = np.empty((len(table), 0))
+    left = response[train] - response[train].mean(0)
     floor = 1e-12 * np.square(left).sum()
     for _ in range(_MOST_TERMS if terms else 0):
         basis = whiten(np.hstack([table, chosen])[train]) / count**0.5
         left = left - basis @ (basis.T @ left)
-        total, best = np.square(left).sum(), (0.0, chosen)
+        total = np.square(left).sum()
+        best = (0.0, chosen)
         for options, price in terms if total > floor else ():
             if (basis.shape[1] + options.shape[2]) * _SAMPLES_PER_COLUMN > count:
                 continue
-            own = options[:, train] - options[:, train].mean(1, keepdims=True)
-            new = own - basis @ (basis.T @ own)
-            slack = 1e-9 * np.eye(own.shape[2]) * (np.square(own).sum(1, keepdims=True) + 1e-200)
+            centred = options[:, train] - options[:, train].mean(1, keepdims=True)
+            new = centred - basis @ (basis.T @ centred)
+            slack = 1e-9 * np.eye(centred.shape[2]) * (np.square(centred).sum(1, keepdims=True) + 1e-200)
             along = new.swapaxes(1, 2) @ left
             explained = (along * np.linalg.solve(new.swapaxes(1, 2) @ new + slack, along)).sum((1, 2))
             gain = -count * np.log(max(1 - explained.max() / total, 1e-300)) - cost * price

@@ -2,34 +2,38 @@
 
 import warnings
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 import torch
-from sklearn.dummy import DummyClassifier, DummyRegressor
 from torch import Tensor
 
 from tensorreg.estimator.arguments import check_option, check_seed
-from tensorreg.inference.covariates import smooth_terms, whiten
+from tensorreg.estimator.base import without_autocast
+from tensorreg.estimator.checks.ranges import entries_to_watch
+from tensorreg.estimator.inputs import learn_and_check_ranges
 from tensorreg.inference.permutation import check_permutations
-from tensorreg.inference.permuting.exchange import EXCHANGES, OBSERVED, Exchange
+from tensorreg.inference.permuting.contrasts import Contrasts
+from tensorreg.inference.permuting.exchange import EXCHANGES, Exchange
 from tensorreg.inference.permuting.regions import Regions
-from tensorreg.inference.study import Study
-from tensorreg.labels.labels import bare, read_mode_labels, read_space
+from tensorreg.labels.messages import caller_level
 from tensorreg.labels.outputs import to_numpy
+from tensorreg.outcomes.base import Outcome
+from tensorreg.outcomes.choose import Expectation
+from tensorreg.outcomes.classes import Classes
+from tensorreg.outcomes.ordered import declared_grades
 from tensorreg.runtime.docstrings import documented
 from tensorreg.runtime.memory import batches, budget
 from tensorreg.runtime.progress import track
 from tensorreg.runtime.transfer import fetch, send_like
-from tensorreg.samples import Samples, as_samples
-from tensorreg.targets.base import Target
+from tensorreg.samples import Samples
+from tensorreg.samples.survey import survey
+from tensorreg.study.matching import Data
+from tensorreg.study.study import SINGLE, Study
 
-_STRICT = (
-    8.0  # added to BIC's cost of a curve, so that the statistic is a linear model's unless that is wrong
-)
-_CACHED_BYTES = 2**22  # of the products of all permutations with some entries
+_CACHED_BYTES = 2**22  # So many bytes of the permutations' products with some entries stay in a CPU's cache.
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -39,7 +43,8 @@ class EntryTest:
     Attributes
     ----------
     statistics : ndarray shaped like a sample
-        The t statistic of the target in a regression of the entry; F for more than two classes.
+        The t statistic of the target in a regression of the entry; F for more than two classes, and for
+        several outcomes.
     pvalues : ndarray shaped like a sample
         Two-sided and family-wise: with no association anywhere, the chance that any is at most p is p.
     null_maxima : ndarray of shape (n_permutations,)
@@ -97,14 +102,15 @@ def entry_test(
     Parameters
     ----------
     X
-    y : array of shape (n_samples,)
-        Numbers, class labels as text or booleans, or survival records or their table. Whole numbers count as
-        numbers.
+    y : array or DataFrame
+        Numbers, class labels as text or booleans, grades as an ordered `pandas.Categorical`, a table of `event`
+        and `time`, or several outcomes. Whole numbers count as numbers. Several outcomes are tested together,
+        by up to five of their principal components.
     covariates, groups
     regions : array, list or dict, optional
         Tests the mean of each region instead. An atlas shaped like a sample, where 0 is no region; or a label
         for each index of a mode, which serves every mode of that length, so that a connectome's edges become
-        pairs of networks; or a dict of such labels by mode.
+        pairs of networks; or a dict of such labels by mode. One with labels is matched to X by them.
     n_permutations : int
         The smallest possible p-value is 1 / (1 + this).
     random_state
@@ -126,47 +132,51 @@ def entry_test(
     [[2, 1]]
     """
     check_option("exchange", exchange, EXCHANGES)
-    values = to_numpy(y)
-    is_labels = (
-        values.ndim == 1
-        and values.dtype.names is None
-        and (values.dtype.kind not in "iuf" or len(np.unique(values)) == 2)
-    )
-    if is_labels and values.dtype.kind == "f" and np.isfinite(values).all():
-        y = y > values.min()
-    columns = {"covariates": covariates, "groups": groups, "sample_weight": None, "offset": None}
-    study = Study.read(DummyClassifier() if is_labels else DummyRegressor(), X, y, **columns)
-    study.survey(as_samples(bare(study.X)))  # one wild sample hides every association
+    study = Study.read(X, y, covariates, groups=groups, expects=_expectation(y), numeric_text="levels")
+    samples = study.single_array("entry_test").on()
+    study = study.with_outcome(_as_tested(study.outcome).for_training())
+    # One wild sample hides every association, so it is named.
+    entries = entries_to_watch(samples.n, samples.sample_size)
+    learn_and_check_ranges(study, samples, survey(samples, entries), entries)
+    study = study.with_array(replace(study.arrays[SINGLE], samples=samples))
     return entries_of(study, regions, check_permutations(n_permutations), exchange, check_seed(random_state))
 
 
+def _expectation(y: Data) -> Expectation:
+    """There is no model to say what one column is, so its type does."""
+    expects = Expectation("entry_test")
+    if y is None or expects.kind_of(y) != "numbers":
+        return expects
+    if declared_grades(y) is not None:
+        return replace(expects, kinds=("ordered",))
+    return expects if to_numpy(y).dtype.kind in "iuf" else replace(expects, kinds=("classes",))
+
+
+def _as_tested(outcome: Outcome) -> Outcome:
+    """Numbers that take two values are two classes."""
+    if outcome.kind != "numbers" or len(np.unique(outcome.values)) != 2:
+        return outcome
+    return Classes(outcome.values, outcome.weights, classes=np.unique(outcome.values))
+
+
+@without_autocast
 def entries_of(study: Study, regions: Any, count: int, exchange: str, seed: int) -> EntryTest:
     study = study.take(study.used)
-    samples, target, known = as_samples(bare(study.X)), study.target, study.covariates
-    if target.kind == "several":
-        raise ValueError("entry_test takes one outcome at a time.")
-    if lack := target.obstacle(np.arange(samples.n)):
+    array = study.single_array("entry_test")
+    samples = array.on()
+    outcome = study.outcome
+    if lack := outcome.obstacle(np.arange(study.n)):
         raise ValueError(f"The samples have {lack}, so there is nothing to test.")
-    names, labels = read_mode_labels(study.X, len(samples.sample_shape))
     pooling = (
         None
         if regions is None
-        else Regions.of(regions, samples.sample_shape, names, labels, read_space(study.X))
+        else Regions.of(regions, samples.sample_shape, *array.mode_labels, array.space)
     )
     design = Exchange.of(study, exchange, seed)
-    contrasts = _contrasts(target, design.draw([OBSERVED, *range(count)])[0])
-    curves = smooth_terms(known, contrasts[0].T, np.arange(samples.n), np.log(samples.n) + _STRICT)
-    offset = [] if target.offset is None else [target.offset]
-    basis = whiten(np.column_stack([known, curves, *offset])) / samples.n**0.5
-    freedom = samples.n - 1 - basis.shape[1] - contrasts.shape[1]
-    contrasts = contrasts - contrasts.mean(2, keepdims=True)
-    sizes, contrasts = np.linalg.norm(contrasts[0]), contrasts - contrasts @ basis @ basis.T
-    if freedom < 1 or np.linalg.norm(contrasts[0]) < 1e-8 * sizes:
-        raise ValueError("The covariates leave nothing of y to test: they determine it, or are too many.")
-    units, triangle = np.linalg.qr(contrasts.swapaxes(1, 2))
-    contrasts = units.swapaxes(1, 2) * np.sign(triangle[:, :1, :1])
-    observed, largest = _correlations(_columns(samples, pooling, basis), contrasts)
-    width = contrasts.shape[1]
+    contrasts = Contrasts.of(study, design, count)
+    observed, largest = _correlations(_columns(samples, pooling, contrasts.basis), contrasts)
+    freedom = contrasts.freedom
+    width = contrasts.width
 
     def statistic(r: np.ndarray) -> np.ndarray:
         ratio = freedom * np.square(r, dtype=np.float64) / (1 - np.square(r, dtype=np.float64)).clip(1e-15)
@@ -174,30 +184,25 @@ def entries_of(study: Study, regions: Any, count: int, exchange: str, seed: int)
 
     # Rounding must not break a tie with a permutation that changes nothing.
     reached = count - np.searchsorted(np.sort(largest[1:]), np.abs(observed) * (1 - 1e-5))
-    statistics, pvalues, table = statistic(observed), (1 + reached) / (1 + count), None
+    statistics = statistic(observed)
+    pvalues = (1 + reached) / (1 + count)
+    table = None
     if pooling is not None:
         table = pd.DataFrame(
             {"region": pooling.names, "entries": pooling.sizes, "statistic": statistics, "pvalue": pvalues}
         )
-        statistics, pvalues = np.r_[statistics, 0][pooling.codes], np.r_[pvalues, 1][pooling.codes]
+        statistics = np.r_[statistics, 0][pooling.codes]
+        pvalues = np.r_[pvalues, 1][pooling.codes]
     shape = samples.sample_shape
     return EntryTest(
         statistics.reshape(shape), pvalues.reshape(shape), statistic(largest[1:]), table, design.describe()
     )
 
 
-def _contrasts(target: Target, values: np.ndarray) -> np.ndarray:
-    """The columns that stand for each permutation's outcomes, (B, k, n)."""
-    if target.kind == "classes":
-        return 1.0 * (values[:, None] == np.unique(values[0])[1:, None])
-    if target.kind == "survival":
-        return target.as_one_column()[np.unique(target.values, return_index=True)[1]][values][:, None]
-    return values[:, None].astype(np.float64)
-
-
 def _columns(samples: Samples, pooling: Regions | None, basis: np.ndarray) -> Iterator[Tensor]:
     """The entries or the regions' means, some at a time: free of the covariates, and of unit length."""
-    gaps, slabs = False, (slab.flatten(1) for _, slab in samples.slabs(budget() // 8))
+    gaps = False
+    slabs = (slab.flatten(1) for _, slab in samples.slabs(budget() // 8))
     for block in track(slabs if pooling is None else [pooling.means(samples)], "Entries"):
         if not block.sum(0).isfinite().all():
             block = block.nan_to_num(torch.nan, torch.nan, torch.nan)
@@ -206,34 +211,46 @@ def _columns(samples: Samples, pooling: Regions | None, basis: np.ndarray) -> It
         size = torch.maximum(block.amax(0), -block.amin(0))
         block = block.sub_(block.mean(0)).div_(size.clamp_min(1e-37))
         if basis.size:
-            own = send_like(basis, block)
-            block.addmm_(own, own.T @ block, alpha=-1)
+            directions = send_like(basis, block)
+            block.addmm_(directions, directions.T @ block, alpha=-1)
         lengths = (block * block).sum(0).sqrt_()
         yield block.mul_(
             torch.where(lengths > 8 * torch.finfo(block.dtype).eps * len(block) ** 0.5, 1 / lengths, 0)
         )
     if gaps:
-        warnings.warn("X has gaps, which the test of entries fills with each entry's mean.", stacklevel=5)
-
-
-def _correlations(blocks: Iterator[Tensor], contrasts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Each column's correlation with the first of `contrasts`, and each of those's largest in size."""
-    (count, width, n), observed, table, largest = contrasts.shape, [], None, torch.zeros(())
-    for block in blocks:
-        table = send_like(contrasts.reshape(-1, n), block) if table is None else table
-        used = block.any(0)
-        varying, parts = block if used.all() else block[:, used], []  # half of a scan lies outside the brain
-        for run in (
-            batches(varying.shape[1], table[:, 0].nbytes, _CACHED_BYTES if block.is_cpu else None)
-            if used.any()
-            else ()
-        ):
-            products = table @ varying[:, run]
-            products = products if width == 1 else products.view(count, width, -1).square().sum(1).sqrt()
-            parts.append(products[0].clone())
-            largest = torch.maximum(products.abs_().amax(1), largest)
-        observed.append(
-            block.new_zeros(len(used)).masked_scatter_(used, torch.cat([*parts, block.new_zeros(0)]))
+        warnings.warn(
+            "X has gaps, which the test of entries fills with each entry's mean.", stacklevel=caller_level()
         )
-    found, maxima = fetch(torch.cat(observed), largest.to(observed[0]).expand(count))
-    return found, maxima
+
+
+def _correlations(blocks: Iterator[Tensor], contrasts: Contrasts) -> tuple[np.ndarray, np.ndarray]:
+    """Each column's correlation with the observed contrast, and each permutation's largest in size."""
+    observed = []
+    largest = None
+    for block in blocks:
+        used = block.any(0)
+        varying = block if used.all() else block[:, used]  # half of a scan lies outside the brain
+        maxima = []
+        for number, table in enumerate(contrasts.tables(block)):
+            first, found = _largest(table, varying, contrasts.width)
+            maxima.append(found)
+            if number == 0:
+                observed.append(block.new_zeros(len(used)).masked_scatter_(used, first))
+        largest = torch.cat(maxima) if largest is None else torch.maximum(largest, torch.cat(maxima))
+    assert largest is not None
+    correlations, null_maxima = fetch(torch.cat(observed), largest)
+    return correlations, null_maxima
+
+
+def _largest(table: Tensor, columns: Tensor, width: int) -> tuple[Tensor, Tensor]:
+    """For contrasts with `width` rows of `table` each: the first one's correlations, and each one's largest."""
+    first = [columns.new_zeros(0)]
+    largest = columns.new_zeros(len(table) // width)
+    room = min(_CACHED_BYTES, budget() // 4) if columns.is_cpu else budget() // 4
+    for run in batches(columns.shape[1], table[:, 0].nbytes, room) if columns.numel() else ():
+        products = table @ columns[:, run]
+        if width > 1:
+            products = products.view(len(largest), width, -1).square().sum(1).sqrt()
+        first.append(products[0].clone())
+        largest = torch.maximum(products.abs_().amax(1), largest)
+    return torch.cat(first), largest

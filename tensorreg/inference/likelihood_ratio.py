@@ -10,7 +10,8 @@ from scipy import stats
 from sklearn.exceptions import ConvergenceWarning
 
 from tensorreg.estimator.arguments import check_integer, check_seed
-from tensorreg.estimator.inputs import Inputs, read_covariates
+from tensorreg.estimator.base import without_autocast
+from tensorreg.estimator.inputs import Inputs, to_samples
 from tensorreg.models.glm.base import LabelGLM
 from tensorreg.models.glm.estimators import TensorGLM, TensorLogisticRegression
 from tensorreg.models.glm.wald.infer import warn_if_irregular
@@ -19,7 +20,7 @@ from tensorreg.models.glm.wald.likelihood import Likelihood, check_maximum_likel
 from tensorreg.models.glm.wald.tangents import dimension
 from tensorreg.runtime.docstrings import documented
 from tensorreg.samples import as_samples
-from tensorreg.study.matching import match_samples
+from tensorreg.study.study import Study
 
 _SHARED_ARGUMENTS = ("fit_intercept", "standardize", "n_init", "tol", "max_iter", "device", "random_state")
 _SLACK = 1e-2  # by which a fit at the default tolerance may fall short in the statistic
@@ -53,6 +54,7 @@ class LikelihoodRatio:
     method: str
 
 
+@without_autocast
 @documented()
 def likelihood_ratio_test(
     full: Any,
@@ -106,9 +108,8 @@ def likelihood_ratio_test(
     columns = {"y": y, "sample_weight": sample_weight, "offset": offset}
     larger = _Hypothesis.of(full, X, covariates=covariates, **columns)
     if reduced is None:
-        smaller = larger.without_x(
-            match_samples(full._aligned(X), y=y, covariates=reduced_covariates)["covariates"]
-        )
+        study = Study.read(full._aligned(X), y, reduced_covariates, expects=full._fitted_expectation())
+        smaller = larger.without_x(None if reduced_covariates is None else study.covariates.values)
     else:
         _check_nested(full, reduced, reduced_covariates)
         if reduced_covariates is None and reduced.module_.n_covariates:
@@ -162,14 +163,16 @@ class _Hypothesis:
     @classmethod
     def of(cls, model: Any, X: Any, **columns: Any) -> "_Hypothesis":
         _check_model(model)
-        return cls(model, model._read_fitted(X, **columns))
+        return cls(model, model._fitted_inputs(model._read_new_study(X, **columns)))
 
     def likelihood(self) -> Likelihood:
         return Likelihood.of(self.model, self.inputs)
 
-    def without_x(self, covariates: Any) -> "_Hypothesis":
+    def without_x(self, covariates: np.ndarray | None) -> "_Hypothesis":
         inputs = self.inputs
-        table = inputs.covariates if covariates is None else read_covariates(covariates, inputs.samples)
+        table = (
+            inputs.covariates if covariates is None else to_samples(covariates, "covariates", inputs.samples)
+        )
         nothing = as_samples(inputs.weights.new_zeros(len(table), 1))
         return replace(self, inputs=replace(inputs, samples=nothing, covariates=table)).refit(inputs.y)
 

@@ -12,17 +12,21 @@ import torch
 from sklearn.metrics import get_scorer
 
 from tensorreg.estimator.arguments import check_integer, check_option, check_seed
+from tensorreg.estimator.base import without_autocast
+from tensorreg.inference.outer.predict import Responses
+from tensorreg.inference.outer.studies import held_for, read_study
 from tensorreg.inference.permuting.exchange import EXCHANGES, OBSERVED, Exchange
 from tensorreg.inference.permuting.folds import Folds, plan_folds
 from tensorreg.inference.permuting.held_out import HeldOutScore
 from tensorreg.inference.permuting.metrics import metrics_of
-from tensorreg.inference.study import Study
-from tensorreg.labels.labels import bare
-from tensorreg.models.ensemble.arrays import leading_array
+from tensorreg.labels.labels import bare, is_labelled
+from tensorreg.labels.messages import caller_level
 from tensorreg.runtime import checkpoint
 from tensorreg.runtime.docstrings import documented
 from tensorreg.runtime.memory import batches
 from tensorreg.runtime.progress import track
+from tensorreg.study.matching import leading_array
+from tensorreg.study.study import Study
 
 _LARGEST_BATCH = 1000  # progress and checkpoints come between batches
 _MOST_PERMUTATIONS = 10**7
@@ -75,7 +79,8 @@ class PermutationResult:
         parts = list(parts)
         if not parts:
             raise ValueError("merge needs at least one result.")
-        first, numbers = parts[0], np.concatenate([part.numbers for part in parts])
+        first = parts[0]
+        numbers = np.concatenate([part.numbers for part in parts])
         for part in parts:
             same = (part.scoring, part.scheme, part.seed) == (first.scoring, first.scheme, first.seed)
             if not (same and np.isclose(part.score, first.score, 1e-3, 1e-3 * np.std(part.null_scores))):
@@ -95,6 +100,7 @@ class PermutationResult:
         )
 
 
+@without_autocast
 @documented()
 def permutation_test(
     estimator: Any,
@@ -153,16 +159,18 @@ def permutation_test(
     >>> permutation_test(TensorRidge(), X, y, n_permutations=19).pvalue
     0.05
     """
-    chosen, seed = _check_numbers(numbers, check_permutations(n_permutations)), check_seed(random_state)
+    chosen = _check_numbers(numbers, check_permutations(n_permutations))
+    seed = check_seed(random_state)
     check_option("exchange", exchange, EXCHANGES)
     columns = {"covariates": covariates, "sample_weight": sample_weight, "groups": groups, "offset": offset}
-    whole = Study.read(estimator, X, y, **columns)
-    study, metrics = whole.take(whole.used), metrics_of(whole.target)
+    whole = held_for(estimator, read_study(estimator, X, y, **columns))
+    study = whole.take(whole.used)
+    metrics = metrics_of(study.outcome)
     scoring = next(iter(metrics)) if scoring is None else scoring
     if not (isinstance(scoring, str) or callable(scoring)):
         raise ValueError(f"scoring must be one scikit-learn scorer, its name, or None; got {scoring!r}.")
     name = scoring if isinstance(scoring, str) else getattr(scoring, "__name__", repr(scoring))
-    statistic = HeldOutScore(study, scoring if name in metrics else get_scorer(scoring))
+    statistic = HeldOutScore(estimator, study, scoring if name in metrics else get_scorer(scoring))
     folds, design = plan_folds(cv, Exchange.of(study, exchange, seed), whole)
     return run_permutations(statistic, design, folds, chosen, name, verbose)
 
@@ -190,18 +198,18 @@ def run_permutations(
         message = (
             f"This design has only {exp(freedom):.0f} distinct permutation(s), too few for p below 0.05."
         )
-        warnings.warn(message, stacklevel=3)
+        warnings.warn(message, stacklevel=caller_level())
     checkpoint.identify(
-        study.estimator,
-        X=bare(leading_array(study.X)),
-        y=study.target.y if study.target.marks is None else study.target.marks,
-        sample_weight=study.target.weights,
+        statistic.estimator,
+        X=_fingerprinted(study),
+        y=study.outcome.y if study.outcome.marks is None else study.outcome.marks,
+        sample_weight=study.outcome.weights,
         folds=folds(design.y) if callable(folds) else folds,
         permutations=[np.array(numbers), design.seed, design.levels],
         scorer=name,
-        covariates=study.covariates,
+        covariates=study.covariates.values,
         groups=study.groups,
-        offset=study.target.offset,
+        offset=study.outcome.offset,
     )
     scores, baselines = _run(statistic, design, folds, [OBSERVED, *numbers], verbose)
     if np.isnan((scores + baselines)[0]):
@@ -215,6 +223,14 @@ def run_permutations(
     alone = float(baselines[0]) if design.covariates.shape[1] else None
     scheme = design.describe()
     return PermutationResult(float(scores[0]), null, np.array(numbers), name, scheme, alone, design.seed)
+
+
+def _fingerprinted(study: Study) -> object:
+    """X in the form by which the checkpoints of every release know it."""
+    array = leading_array({name: array.source for name, array in study.arrays.items()})
+    held = next(each for each in study.arrays.values() if each.source is array)
+    is_plain = not (study.is_dict or is_labelled(array))
+    return held.samples if is_plain and held.samples is not None else bare(held.data)
 
 
 def _check_numbers(numbers: Sequence[int] | None, count: int) -> list[int]:
@@ -231,9 +247,10 @@ def _run(
     statistic: HeldOutScore, design: Exchange, folds: Folds, numbers: list[int], verbose: bool | int
 ) -> np.ndarray:
     """The scores of these permutations, and those of a model without X, (2, len(numbers))."""
-    target, count = statistic.study.target, len(numbers)
-    weights = target.weights
-    width = max(target.y[0].size if target.y.ndim > 1 else 1, len(getattr(target, "classes", ())))
+    outcome = statistic.study.outcome
+    count = len(numbers)
+    weights = outcome.weights
+    width = max(outcome.y[0].size if outcome.y.ndim > 1 else 1, len(getattr(outcome, "classes", ())))
     most = _LARGEST_BATCH if statistic.batched and not callable(folds) else 1
     runs = max(
         batches(count, 128 * len(weights) * width * (2 + design.covariates.shape[1])),
@@ -249,9 +266,10 @@ def _run(
             Y, sources = design.draw(numbers[run])
             # What the fits have to say, they say of the true response.
             with warnings.catch_warnings(action="ignore") if run.start else nullcontext():
-                given = Y, weights[sources], folds(Y[0]) if callable(folds) else folds
-                scores[0, run] = statistic(*given, verbose)
-                scores[1, run] = statistic.without_x(*given) if compared else 0
+                responses = Responses(Y, weights[sources])
+                splits = folds(Y[0]) if callable(folds) else folds
+                scores[0, run] = statistic(responses, splits, verbose)
+                scores[1, run] = statistic.without_x(responses, splits) if compared else 0
             state["done"] += 1
             loop.mark(state)
     return scores

@@ -9,6 +9,7 @@ import torch
 from sklearn.exceptions import ConvergenceWarning
 
 from tensorreg.estimator.arguments import check_integer, check_number, check_seed
+from tensorreg.estimator.base import without_autocast
 from tensorreg.estimator.supervised import SupervisedModel
 from tensorreg.inference.alignment import Reference
 from tensorreg.inference.refits import Refitter
@@ -73,6 +74,7 @@ class BootstrapResult:
         )
 
 
+@without_autocast
 @documented()
 def bootstrap(
     estimator: SupervisedModel | Decomposition,
@@ -101,8 +103,8 @@ def bootstrap(
     estimator : a supervised model or a decomposition of tensorreg
         Fitted to these data, or not fitted yet, in which case a clone is. It is left unchanged.
     X
-    y : array of shape (n_samples,)
-        The outcome. A decomposition has none.
+    y : array or DataFrame
+        The outcome, of any kind that the model takes. A decomposition has none.
     covariates
     sample_weight : array of shape (n_samples,), optional
         A weight counts as that many copies, each of which is drawn on its own.
@@ -161,7 +163,7 @@ def bootstrap(
         offset=offset,
     )
     model, inputs, seed = refitter.model, refitter.inputs, check_seed(random_state)
-    resamples = Resamples(to_numpy(inputs.weights), inputs.groups, refitter.classes(), seed)
+    resamples = Resamples(to_numpy(inputs.weights), inputs.groups, refitter.strata(), seed)
     if resamples.fractions:
         warnings.warn(
             f"sample_weight sums to {resamples.weights.sum():.3g} over {len(resamples.rows)} samples, "
@@ -169,7 +171,7 @@ def bootstrap(
             stacklevel=2,
         )
     summarised = "summary_fidelity_" in vars(model)  # a summary's components are unique, in any units
-    reference = Reference(model.weights_, model.factors_, model.module_.n_outputs > 1, summarised)
+    reference = Reference(model.weights_, model.factors_, refitter.has_class_axis, summarised)
     checkpoint.identify(model, n_resamples=count, seed=seed, retune=retune, **refitter.data())
     return _summarise(reference, _draw(refitter, resamples, reference, count, verbose), confidence)
 

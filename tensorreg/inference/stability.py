@@ -13,6 +13,7 @@ from torch import Tensor
 
 from tensorreg.algebra import cp_to_dense
 from tensorreg.estimator.arguments import check_number, check_seed
+from tensorreg.estimator.base import without_autocast
 from tensorreg.estimator.importances import mode_spreads
 from tensorreg.estimator.supervised import SupervisedModel
 from tensorreg.inference.false_selections import PAIRS, selection_bound
@@ -20,6 +21,7 @@ from tensorreg.inference.refits import Refitter
 from tensorreg.inference.resamples import Resamples
 from tensorreg.labels.labels import bare
 from tensorreg.labels.outputs import to_numpy
+from tensorreg.models.counterparts import sparse_stand_in
 from tensorreg.runtime import checkpoint
 from tensorreg.runtime.docstrings import documented
 from tensorreg.runtime.progress import track
@@ -72,6 +74,7 @@ class StabilityResult:
         return f"StabilityResult(selected=[{counts}], threshold={self.threshold:g}, bound={self.bound:.2g})"
 
 
+@without_autocast
 @documented()
 def stability_selection(
     estimator: SupervisedModel,
@@ -122,7 +125,7 @@ def stability_selection(
     columns = {"covariates": covariates, "sample_weight": sample_weight, "groups": groups, "offset": offset}
     refitter = Refitter.of(_in_common_units(_sparse(estimator), X), X, y, **columns)
     model, inputs = refitter.model, refitter.inputs
-    halves = Resamples(to_numpy(inputs.weights), inputs.groups, refitter.classes(), seed)
+    halves = Resamples(to_numpy(inputs.weights), inputs.groups, refitter.strata(), seed)
     checkpoint.identify(model, seed=seed, **refitter.data())
     deviations = inputs.samples.moments(inputs.weights[None])[1][0].cpu().double()
     units = (deviations > 0).double() if model.standardize else deviations
@@ -146,7 +149,7 @@ def _sparse(estimator: Any) -> Any:
         raise TypeError(
             f"stability_selection needs one of tensorreg's sparse supervised estimators; got {name}."
         )
-    if (sparse := estimator._sparse_stand_in()) is None:
+    if (sparse := sparse_stand_in(estimator)) is None:
         glm = "TensorLogisticRegressionCV" if is_classifier(estimator) else "TensorGLMCV"
         raise ValueError(
             f"This {name} keeps every entry, so it selects nothing. Use a model with a lasso penalty, such "

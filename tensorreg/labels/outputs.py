@@ -8,7 +8,16 @@ from torch import Tensor
 
 
 class ReadableTensor(Tensor):
-    """A tensor that NumPy, and so scikit-learn's scorers, can read on any device. So are its slices."""
+    """A tensor that NumPy, and so scikit-learn's scorers, can read on any device.
+
+    Its slices are readable too. Whatever else is computed from it is a plain tensor.
+    """
+
+    __torch_function__ = torch.nn.Parameter.__torch_function__  # which returns plain tensors
+
+    def __getitem__(self, index: Any) -> Tensor:
+        part = super().__getitem__(index)
+        return part.as_subclass(ReadableTensor) if part.ndim else part
 
     def __array__(self, dtype: Any = None, copy: bool | None = None) -> np.ndarray:
         return np.array(self.as_subclass(Tensor).detach().cpu().numpy(), dtype)

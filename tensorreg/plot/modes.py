@@ -51,7 +51,7 @@ def read_modes(model: Any, intervals: Any = None) -> list[Mode]:
 
 
 def has_class_axis(model: Any) -> bool:
-    return isinstance(model, SupervisedClassifier) and len(model.classes_) > 2 and not model._outcome
+    return isinstance(model, SupervisedClassifier) and len(model.classes_) > 2 and model._kind == "classes"
 
 
 def component_classes(model: Any, intervals: Any = None) -> np.ndarray | None:

@@ -3,7 +3,7 @@
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -11,6 +11,7 @@ import pandas as pd
 from tensorreg import plot
 from tensorreg.datasets.dataset import Dataset
 from tensorreg.estimator.base import final_step
+from tensorreg.evaluation.scores import Contender
 from tensorreg.labels.names import is_subject_name
 from tensorreg.plot.modes import read_modes
 from tensorreg.report.common import (
@@ -28,9 +29,6 @@ from tensorreg.report.samples import influence_section, relations_section
 from tensorreg.report.tuning import tuning_section
 from tensorreg.report.words import listed, number
 
-if TYPE_CHECKING:
-    from tensorreg.evaluation.scores import Contender
-
 _MOST_POINTS = 20_000
 
 
@@ -40,7 +38,7 @@ class Decomposed:
     data: Dataset  # after any preparation
     predictions: pd.DataFrame  # of hidden entries, if there are `contenders` with scores
     protocol: str
-    contenders: Sequence["Contender"]  # the model, TensorLy, and then any plain mean
+    contenders: Sequence[Contender]  # the model, TensorLy, and then any plain mean
     facts: dict[str, Any]  # JSON values
     ranks: pd.DataFrame | None  # of `compare_ranks`
     influence: pd.DataFrame  # of `sample_influence`

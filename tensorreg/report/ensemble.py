@@ -1,23 +1,18 @@
 """The sections that read an ensemble: which views carry the prediction, and each one's own model."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
 from dataclasses import replace
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
-import numpy as np
-
+from tensorreg.evaluation.result import Evaluation
 from tensorreg.inference.activation import Seen
-from tensorreg.labels.labels import take_samples
-from tensorreg.models.ensemble.arrays import present_rows
-from tensorreg.models.ensemble.blend import LINEAR, STRONGEST
+from tensorreg.models.ensemble.parts import LINEAR, STRONGEST
+from tensorreg.outcomes.scores import score_called
 from tensorreg.report.linear import LinearReport
 from tensorreg.report.page import Block, Heading, Section, Table, Text
 from tensorreg.report.reading import Reading
-from tensorreg.study.levels import code_levels
-from tensorreg.targets.scores import SCORES
-
-if TYPE_CHECKING:
-    from tensorreg.evaluation.result import Evaluation
+from tensorreg.study.arrays import present_rows
+from tensorreg.study.study import SINGLE
 
 _WHAT = {
     LINEAR: "the entries themselves",
@@ -32,22 +27,21 @@ _WHAT = {
 _READ_SHARE = 0.1  # a view with less gets no section of its own
 
 
-def ensemble_sections(found: "Evaluation", reading: Reading, signs: str) -> Iterator[Section | None]:
+def ensemble_sections(found: Evaluation, reading: Reading, signs: str) -> Iterator[Section | None]:
     model, X, given = found.last_step()
+    study = model._read_new_study(X, **given)
     yield Section("What carries the prediction", list(_shares(found, model)))
     for number, key in enumerate(sorted(model.estimators_, key=lambda key: -model.blend_[key])):
         (array, _, name), view = key.rpartition("/"), model.views_.get(key)
         slight = model.blend_[key] < _READ_SHARE and (array or name != LINEAR)
         if slight or (view is not None and not view._is_array) or (array and array not in X):
             continue
-        own = X[array] if isinstance(X, Mapping) else X
-        rows = present_rows(own) if array else np.arange(len(found.study.covariates))
-        covariates, weights = (None if each is None else take_samples(each, rows) for each in given.values())
-        covariates = code_levels(covariates, model.covariate_levels_ or {})[0]
-        samples = model._seen(array, take_samples(own, rows), covariates)[0]
-        seen = Seen.of(
-            model.estimators_[key], samples if view is None else view._of(samples), covariates, weights
-        )
+        present = study.with_array(study.arrays[array])
+        present = present.take(present_rows(present.arrays[SINGLE].on())) if array else present
+        samples = model._seen(array, present)[0]
+        covariates = present.covariates.values if present.covariates.count else None
+        features = samples if view is None else view._of(samples)
+        seen = Seen.of(model.estimators_[key], features, covariates, present.weights)
         part = LinearReport(
             seen,
             reading if key in (LINEAR, STRONGEST) else Reading(),
@@ -66,7 +60,7 @@ def ensemble_sections(found: "Evaluation", reading: Reading, signs: str) -> Iter
             yield replace(components, note=key)
 
 
-def _shares(found: "Evaluation", model: Any) -> Iterator[Block]:
+def _shares(found: Evaluation, model: Any) -> Iterator[Block]:
     rows, folds = [], found.folds
     for key, share in sorted(model.blend_.items(), key=lambda pair: -pair[1]):
         known = folds[f"{key}_share"].dropna() if folds is not None and f"{key}_share" in folds else []
@@ -79,7 +73,7 @@ def _shares(found: "Evaluation", model: Any) -> Iterator[Block]:
         share = sum(model.blend_[key] for key in unread)
         yield Text(f"{share:.0%} of the blend ({', '.join(unread)}) has no map that a reader could name.")
     if leads := found.versus_variants:
-        name = found.study.target.headline
+        name = found.study.outcome.headline
         yield Heading("What each array adds to the others" if model.arrays_ else "What the views add")
         rows = [
             [
@@ -90,4 +84,4 @@ def _shares(found: "Evaluation", model: Any) -> Iterator[Block]:
             ]
             for rival, lead in leads
         ]
-        yield Table(["", SCORES[name].heading, "the whole model's lead", "95% interval"], rows)
+        yield Table(["", score_called(name).heading, "the whole model's lead", "95% interval"], rows)

@@ -1,25 +1,23 @@
 """A paragraph on what was done, for its user to adapt for a paper."""
 
 from collections.abc import Iterator, Mapping
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
 import tensorreg
 from tensorreg.estimator.base import TensorEstimator, choices, final_step
+from tensorreg.evaluation.result import Evaluation
 from tensorreg.labels.labels import bare, read_mode_labels
+from tensorreg.outcomes.scores import score_called
 from tensorreg.report.reading import Reading, is_summarised
 from tensorreg.report.words import joined
-from tensorreg.targets.scores import SCORES
-
-if TYPE_CHECKING:
-    from tensorreg.evaluation.result import Evaluation
 
 # Arguments that say how a fit is carried out, or that have a sentence of their own.
 _UNSAID = {"device", "verbose", "random_state", "warm_start", "family", "link", "class_weight", "missing"}
 
 
-def methods_paragraph(found: "Evaluation", reading: Reading) -> str:
+def methods_paragraph(found: Evaluation, reading: Reading) -> str:
     model, X = final_step(found.model), found.study.X
     arrays = X if isinstance(X, Mapping) else {"": X}
     sizes = joined(f"{name} of size {sample_size(each)}".strip() for name, each in arrays.items())
@@ -27,7 +25,7 @@ def methods_paragraph(found: "Evaluation", reading: Reading) -> str:
     opening = (
         f"We {verb} {getattr(model, '_method', f'a {type(model).__name__}')} "
         f"{'on' if found.prefit else 'to'} "
-        f"{len(found.study.covariates):,} {'new ' * found.prefit}samples "
+        f"{found.study.n:,} {'new ' * found.prefit}samples "
         f"{'with ' * (len(arrays) > 1)}{sizes} "
         f"to predict {found.target_name or 'the target'}, with {software(model)}."
     )
@@ -74,22 +72,24 @@ def _same(value: Any, default: Any) -> bool:
     return plain and np.array_equal(np.array(value, object), np.array(default, object))
 
 
-def _inputs(found: "Evaluation", model: Any) -> Iterator[str]:
-    study, target = found.study, found.study.target
-    family, link = getattr(target, "family", "gaussian"), getattr(target, "link", "auto")
+def _inputs(found: Evaluation, model: Any) -> Iterator[str]:
+    study, outcome = found.study, found.study.outcome
+    family, link = getattr(outcome, "family", "gaussian"), getattr(outcome, "link", "auto")
+    if outcome.method and isinstance(model, TensorEstimator):
+        yield outcome.method
     if family != "gaussian":
         yield f"The response's family was {family.replace('_', ' ')}."
     if link != "auto":
         yield f"The link was {link.replace('_', ' ')}."
-    if target.offset is not None:
+    if outcome.offset is not None:
         yield "The linear predictor had a fixed offset."
-    if study.covariates.size:
-        names = f" ({', '.join(study.covariate_names)})" if study.covariate_names else ""
+    if study.covariates.count:
+        names = f" ({', '.join(study.covariates.titles)})" if study.covariates.titles else ""
         role = "were not penalised" if isinstance(model, TensorEstimator) else "were further features"
         yield f"The covariates{names} {role}."
     if study.weighted:
         yield "Fits and scores used the samples' weights."
-    if (balance := getattr(target, "class_weight", None)) is not None:
+    if (balance := getattr(outcome, "class_weight", None)) is not None:
         yield f"In every fit the classes were weighted ({balance})."
     if count := found.missing["never_there"]:
         yield f"The {count:,} entries that no sample had were left out."
@@ -121,8 +121,8 @@ def choice(model: Any) -> Iterator[str]:
         yield f"{tuned} all its training samples, the model had {', '.join(values)}."
 
 
-def _scoring(found: "Evaluation") -> Iterator[str]:
-    plan, study, target = found.plan, found.study, found.study.target
+def _scoring(found: Evaluation) -> Iterator[str]:
+    plan, study, outcome = found.plan, found.study, found.study.outcome
     if plan is None:
         return
     if found.prefit:
@@ -133,21 +133,21 @@ def _scoring(found: "Evaluation") -> Iterator[str]:
             f"Performance was estimated by nested {last.number}-fold cross-validation"
             + (", with folds drawn at random" if plan.counted else ", on the folds given")
             + f", repeated {last.repeat} times" * (last.repeat > 1)
-            + ", stratified by outcome" * (plan.counted and target.strata is not None)
+            + ", stratified by outcome" * (plan.counted and outcome.strata is not None)
             + ", with each group kept in one fold" * (study.groups is not None)
             + "; all tuning used the training folds only."
         )
         if found.twins_joined:
             yield "Samples that were copies of each other, or shared an id, counted as one group."
-        if study.groups is not None and study.covariates.size:
+        if study.groups is not None and study.covariates.count:
             yield "A level of a covariate that a training fold lacked was scored as the average level."
-        if target.headline in ("auc", "concordance"):
+        if outcome.headline in ("auc", "concordance"):
             pooled = "all held-out samples, after centring each fold's scores on its training samples"
             pairs = pooled if plan.pooled else "the pairs of samples within each fold"
-            yield f"The {SCORES[target.headline].called} was taken over {pairs}."
+            yield f"The {score_called(outcome.headline).called} was taken over {pairs}."
         else:
             yield "Scores were taken over the held-out predictions of all folds together."
-    if target.headline == "auc" and len(getattr(target, "classes", ())) > 2:
+    if outcome.headline == "auc" and len(getattr(outcome, "classes", ())) > 2:
         yield "The AUC is the mean of each class against the rest."
     rivals = [f"a {found.baseline.name} on the vectorised samples"] if found.baseline.scores else []
     rivals += [
@@ -160,12 +160,12 @@ def _scoring(found: "Evaluation") -> Iterator[str]:
     )
 
 
-def _evidence(found: "Evaluation", reading: Reading) -> Iterator[str]:
+def _evidence(found: Evaluation, reading: Reading) -> Iterator[str]:
     if (test := found.permutation_test) is not None:
         refits = "" if found.prefit else ", each of which repeated the tuning on the same folds"
         yield (
             f"The p-value comes from {len(test.null_scores):,} permutations{refits}, with the "
-            f"{SCORES[found.study.target.headline].called} as the statistic: {test.scheme}."
+            f"{score_called(found.study.outcome.headline).called} as the statistic: {test.scheme}."
         )
     if reading.intervals is not None:
         count = reading.resamples or len(reading.intervals.resampled_weights)

@@ -1,14 +1,15 @@
 """The report of an evaluation."""
 
 from collections.abc import Mapping
-from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from tensorreg.estimator.base import TensorEstimator, final_step
 from tensorreg.estimator.supervised import SupervisedModel
+from tensorreg.evaluation.result import Evaluation
 from tensorreg.inference.activation import Seen
 from tensorreg.labels.labels import bare, read_mode_labels
+from tensorreg.outcomes.choose import readout_of, without_samples
 from tensorreg.report.common import answer_section, methods_section, mode_facts, run_section, warnings_section
 from tensorreg.report.ensemble import ensemble_sections
 from tensorreg.report.linear import LinearReport
@@ -19,15 +20,12 @@ from tensorreg.report.reading import Reading, is_summarised
 from tensorreg.report.tuning import tuning_section
 from tensorreg.report.words import listed
 
-if TYPE_CHECKING:
-    from tensorreg.evaluation.result import Evaluation
 
-
-def supervised_page(found: "Evaluation", reading: Reading) -> Page:
+def supervised_page(found: Evaluation, reading: Reading) -> Page:
     model, answer, X = final_step(found.model), found.answer, found.study.X
     doubt = False in (answer["better_than_chance"], answer["better_than_covariates"]) or found.near_twins > 0
     sizes = "; ".join(map(sample_size, X.values() if isinstance(X, Mapping) else [X]))
-    subtitle = f"{len(found.study.covariates):,} samples of {sizes}"
+    subtitle = f"{found.study.n:,} samples of {sizes}"
     return Page(
         model._title if isinstance(model, TensorEstimator) else type(model).__name__,
         f"{reading.source} · {subtitle}" if reading.source else subtitle,
@@ -43,9 +41,9 @@ def supervised_page(found: "Evaluation", reading: Reading) -> Page:
     )
 
 
-def _model_sections(found: "Evaluation", reading: Reading, doubt: bool) -> list[Section | None]:
+def _model_sections(found: Evaluation, reading: Reading, doubt: bool) -> list[Section | None]:
     model, X, given = found.last_step()
-    if not isinstance(model, TensorEstimator) or len(found.study.used) <= 1 + found.study.covariates.shape[1]:
+    if not isinstance(model, TensorEstimator) or len(found.study.used) <= 1 + found.study.covariates.count:
         return []
     if not isinstance(model, SupervisedModel):
         return list(ensemble_sections(found, reading, _signs(found, model)))
@@ -54,27 +52,22 @@ def _model_sections(found: "Evaluation", reading: Reading, doubt: bool) -> list[
         doubt and bool(model.coef_.any())
     )
     blocks += [*linear.maps(), *([] if found.prefit else linear.stable_entries())]
-    own = model.covariate_names_  # at a new site the study's levels are not the fit's
-    blocks += linear.covariates(found.study.covariate_names if own is None else list(map(str, own)))
+    names = model.covariate_names_  # at a new site, the study's levels are not those of the fit
+    blocks += linear.covariates(found.study.covariates.titles if names is None else list(map(str, names)))
     rest = [linear.components(), tuning_section(model, found.folds, linear.facts())]
     return [Section("What the model uses", blocks), *(rest[::-1] if is_summarised(model) else rest)]
 
 
-def _signs(found: "Evaluation", model: Any) -> str:
-    if found.study.target.kind in ("survival", "ordered"):
-        return f"red goes with a higher {'grade' if hasattr(model, 'classes_') else 'hazard'}."
-    if not hasattr(model, "classes_"):
-        return f"red goes with a higher {found.target_name or 'target'}."
-    return (
-        f"red goes with class {model.classes_[1]}."
-        if len(model.classes_) == 2
-        else "red goes with the class."
-    )
+def _signs(found: Evaluation, model: TensorEstimator) -> str:
+    outcome = found.study.outcome
+    if outcome.has_labels:  # new samples may have classes that the model lacks
+        outcome = without_samples(readout_of(model))
+    return f"red goes with {outcome.rises(found.target_name)}."
 
 
-def _data_facts(found: "Evaluation", reading: Reading) -> dict[str, str]:
+def _data_facts(found: Evaluation, reading: Reading) -> dict[str, str]:
     study, missing = found.study, found.missing
-    facts = ({"Source": reading.source} if reading.source else {}) | {"Samples": f"{len(study.covariates):,}"}
+    facts = ({"Source": reading.source} if reading.source else {}) | {"Samples": f"{study.n:,}"}
     for array, X in study.X.items() if isinstance(study.X, Mapping) else [("", study.X)]:
         shape = np.shape(bare(X))[1:]
         names, labels = read_mode_labels(X, len(shape)) if shape else (None, None)
@@ -82,7 +75,7 @@ def _data_facts(found: "Evaluation", reading: Reading) -> dict[str, str]:
             names or [f"mode {at + 1}" for at in range(len(shape))], shape, labels or [None] * len(shape)
         )
         facts |= {f"{array} {key}".strip(): value for key, value in modes.items()}
-    facts["Target"] = (f"{found.target_name}: " if found.target_name else "") + study.target.describe()
+    facts["Target"] = (f"{found.target_name}: " if found.target_name else "") + study.outcome.describe()
     if kind := (reading.record or {}).get("target_kind"):
         facts["Kind of model"] = kind
     if share := missing["filled_share"]:
@@ -95,8 +88,8 @@ def _data_facts(found: "Evaluation", reading: Reading) -> dict[str, str]:
             )
     if count := missing["never_there"]:
         facts["Never there"] = f"{count:,} entries have no value in any sample, and were left out."
-    if study.covariates.size:
-        facts["Covariates"] = listed(study.covariate_names or ()) or str(study.covariates.shape[1])
+    if study.covariates.count:
+        facts["Covariates"] = listed(study.covariates.titles or ()) or str(study.covariates.count)
     if study.groups is not None:
         facts["Groups"] = f"{study.units.max() + 1:,}" + ", each kept within one fold" * (not found.prefit)
     return facts | ({"Credit": reading.credit} if reading.credit else {})

@@ -39,6 +39,8 @@ State = dict[str, Any]  # tensors, numbers, strings and None, in lists and dicts
 _DEFAULTS = "the version of the defaults"
 # Marks those stored since X is prepared as today. The checksums are of the prepared X.
 _PREPARATION = "the version of the preparation of X"
+# Marks those stored since samples that have ids are fitted in the order of those.
+_ORDER = "the version of the samples' order"
 
 
 @dataclass
@@ -125,16 +127,29 @@ def paused() -> Iterator[None]:
         yield
 
 
+def _next_problem() -> tuple[_Store | None, State]:
+    """The store, and what it holds of the fit that is about to begin."""
+    parent = _current.get() or Loop(None, "")
+    store = parent._store
+    return store, {} if store is None else store.states.get(
+        f"{parent._key}/{parent._children + 1}:problem", {}
+    )
+
+
+def begun_in_given_order() -> bool:
+    """Whether the fit about to resume was begun by a release that did not order the samples by their ids."""
+    stored = _next_problem()[1]
+    return bool(stored) and _ORDER not in stored
+
+
 def earlier_defaults(estimator: Any, **defaults: Any) -> dict[str, Any]:
     """Those of an earlier release's `defaults` that the fit about to resume was begun with.
 
     Only arguments that are left at today's default count. The `identify` that follows accepts them.
     """
-    parent = _current.get() or Loop(None, "")
-    store = parent._store
+    store, stored = _next_problem()
     if store is None:
         return {}
-    stored = store.states.get(f"{parent._key}/{parent._children + 1}:problem", {})
     today = inspect.signature(type(estimator)).parameters
     store.earlier = tuple(
         name
@@ -186,7 +201,7 @@ def identify(estimator: Any = None, **data: Any) -> None:
 
 
 def _describe_problem(estimator: Any, data: dict[str, Any]) -> dict[str, str]:
-    parts = {**data, _DEFAULTS: 2, _PREPARATION: 1}
+    parts = {**data, _DEFAULTS: 2, _PREPARATION: 1, _ORDER: 1}
     if estimator is not None:
         parts |= {"the estimator": type(estimator).__name__, **estimator.get_params(deep=False)}
         if parts.get("warm_start"):

@@ -34,6 +34,12 @@ _MOVES = (
     ("io", "io.arrays", "hdf5 matlab python_formats r_formats matrices scans long_tables>long"),
     ("io", "io.tables", "columns delimited layout numerals text workbooks"),
     ("io", "labels", "names"),
+    ("targets", "outcomes", "base choose classes counts numbers ordered regression scores several survival"),
+    ("estimator.checks", "outcomes", "grades>ordered"),
+    ("models.survival", "outcomes", "outcome>survival"),
+    ("models.ensemble", "models.ensemble", "blend>mixture"),
+    ("inference", "study", "study"),
+    ("evaluation", "inference.outer", "folds"),
     ("inference.permuting", "inference", "any_estimator"),
     ("io", "io.stored", "storage>models stored_values>values"),
 )
@@ -42,7 +48,9 @@ _HOMES = {
     for old, new, names in _MOVES
     for name in names.split()
 }
-_PACKAGES = {f"tensorreg.{name}" for name in ("estimators", "solvers", "solvers.surf", "solvers.parafac")}
+_PACKAGES = {
+    f"tensorreg.{name}" for name in ("estimators", "solvers", "solvers.surf", "solvers.parafac", "targets")
+}
 
 
 def _candidates(package: str, name: str) -> Iterator[ModuleType]:

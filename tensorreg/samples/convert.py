@@ -1,5 +1,6 @@
 """From the arrays that users hold to tensors."""
 
+from collections.abc import Iterator, Mapping
 from types import SimpleNamespace
 from typing import Any
 
@@ -7,6 +8,7 @@ import numpy as np
 import scipy.sparse
 import torch
 from torch import Tensor
+from torch.utils.data import DataLoader, Dataset
 
 from tensorreg.runtime.transfer import upload
 from tensorreg.samples.base import Samples
@@ -46,8 +48,37 @@ def _supported(device: torch.device) -> torch.device:
     return device
 
 
+def check_array_like(X: object, name: str = "X") -> None:
+    """Refuse what NumPy would wrap as a single object, or fail on without saying why."""
+    if isinstance(X, Mapping):
+        raise ValueError(
+            f"{name} is a dict, and one array is wanted. Only the ensemble takes a dict of arrays as X. "
+            "For columns by name, or values by id, pass a pandas DataFrame or Series."
+        )
+    if isinstance(X, DataLoader | Dataset | Iterator):
+        raise ValueError(
+            f"{name} is a {type(X).__name__}, which gives its samples piece by piece and in no known order. "
+            "Pass one array with the samples on axis 0. If that is too large for memory, pass an np.memmap, "
+            "or an h5py or zarr array."
+        )
+    if isinstance(X, list | tuple) and X and not np.isscalar(X[0]):
+        shapes = [tuple(row.shape) if hasattr(row, "shape") else _nested_shape(row) for row in X]
+        for position, shape in enumerate(shapes):
+            if shape != shapes[0]:
+                raise ValueError(
+                    f"{name} must be a regular array of numbers, but its sample {position} has the shape "
+                    f"{shape} and its sample 0 has {shapes[0]}. Crop the samples, or pad them with NaN."
+                )
+
+
+def _nested_shape(row: object) -> tuple[int, ...]:
+    """The lengths of nested lists along their first items."""
+    return (len(row), *_nested_shape(row[0])) if isinstance(row, list | tuple) and row else ()
+
+
 def as_array(X: Any, name: str = "X") -> np.ndarray | Tensor:
     """A dense array of real numbers, without a copy where possible. Masked entries become NaN."""
+    check_array_like(X, name)
     if scipy.sparse.issparse(X) or (isinstance(X, Tensor) and X.layout != torch.strided):
         raise TypeError(f"Sparse input is not supported: pass {name} as a dense array.")
     if isinstance(X, Tensor):

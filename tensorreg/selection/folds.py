@@ -11,9 +11,10 @@ from sklearn.model_selection import KFold, StratifiedGroupKFold, StratifiedKFold
 from torch import Tensor
 
 from tensorreg.estimator.arguments import check_integer
-from tensorreg.estimator.inputs import Inputs, read_groups
+from tensorreg.estimator.inputs import Inputs
 from tensorreg.labels.outputs import to_numpy
 from tensorreg.runtime import checkpoint
+from tensorreg.study.study import read_groups
 
 Split = tuple[np.ndarray, np.ndarray]
 _RARE = 0.35  # the largest share of a fold that may be left out for its levels

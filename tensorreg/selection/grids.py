@@ -6,6 +6,7 @@ from numbers import Number
 from typing import Any
 
 from tensorreg.estimator.arguments import check_grid, check_integer, check_number
+from tensorreg.labels.messages import caller_level
 
 
 class GridEdgeWarning(UserWarning):
@@ -49,5 +50,5 @@ def report_edges(estimator: Any, **choices: tuple[str, str]) -> dict[str, str]:
             f"{type(estimator).__name__} chose {chosen} that it tried, at the end of its grid. "
             f"A better fit may lie beyond: widen {arguments}."
         )
-        warnings.warn(message, GridEdgeWarning, stacklevel=3)
+        warnings.warn(message, GridEdgeWarning, stacklevel=caller_level())
     return {name: edge for name, (edge, _) in found.items()}

@@ -7,6 +7,7 @@ from itertools import product, takewhile
 
 import numpy as np
 
+from tensorreg.labels.messages import caller_level
 from tensorreg.labels.names import locate
 
 Ids = Sequence[str] | np.ndarray
@@ -25,17 +26,19 @@ def match_ids(wanted: Ids, among: Ids) -> np.ndarray:
     found = len(set(best[best >= 0]))
     if found == fewer:
         return best
-    ours, theirs = [_words(label) for label in wanted], [_words(label) for label in among]
+    ours = [_words(label) for label in wanted]
+    theirs = [_words(label) for label in among]
     changes = [
-        *((own, theirs) for own in _trimmed(ours, theirs)),
-        *((ours, own) for own in _trimmed(theirs, ours)),
+        *((trimmed, theirs) for trimmed in _trimmed(ours, theirs)),
+        *((ours, trimmed) for trimmed in _trimmed(theirs, ours)),
     ]
     for left, right in changes:
         rows = {words: row for row, words in enumerate(right)}
         count = len(rows.keys() & left)
         distinct = len(set(left)) == len(set(wanted)) and len(rows) == len(set(among))
         if distinct and count > max(found, fewer / 2):
-            best, found = np.array([rows.get(words, -1) for words in left], dtype=np.intp), count
+            best = np.array([rows.get(words, -1) for words in left], dtype=np.intp)
+            found = count
     return best
 
 
@@ -60,7 +63,7 @@ def _trimmed(ids: list[Words], others: list[Words]) -> Iterator[list[Words]]:
         if head + tail < min(map(len, ids)):
             yield [words[head : len(words) - tail] for words in ids]
     length = len(others[0])
-    if len(ids) > 2 and length and all(len(own) == length and own[-1].isdigit() for own in others):
+    if len(ids) > 2 and length and all(len(words) == length and words[-1].isdigit() for words in others):
         yield from ([words[head : head + length] for words in ids] for head in range(shared(ids) + 1))
 
 
@@ -68,5 +71,5 @@ def say_respelled(source: str, theirs: str, ours: str) -> None:
     warnings.warn(
         f"{source} spells the samples' ids in another way. They were matched one to one, as {str(theirs)!r} "
         f"with {str(ours)!r}.",
-        stacklevel=3,
+        stacklevel=caller_level(),
     )

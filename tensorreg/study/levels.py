@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from tensorreg.labels.messages import caller_level
 from tensorreg.labels.names import as_labels, as_text, listing, locate, natural_key
 from tensorreg.runtime.libraries import is_pandas
 
@@ -24,12 +25,14 @@ def code_levels(covariates: Any, fitted: Levels | None = None) -> tuple[Any, Lev
         return covariates, fitted or {}
     import pandas as pd  # slow to import, unless the caller has
 
-    table, levels, columns = pd.DataFrame(covariates), dict(fitted or {}), {}
+    table = pd.DataFrame(covariates)
+    levels = dict(fitted or {})
+    columns = {}
     numbers = [
         None if str(label) in levels else _as_numbers(column, fitted is not None)
         for label, column in table.items()
     ]
-    if all(own is not None for own in numbers):
+    if all(values is not None for values in numbers):
         return covariates, levels
     for (label, column), values in zip(table.items(), numbers):
         name = str(label)
@@ -58,7 +61,7 @@ def _as_numbers(column: "pd.Series", fitted_so: bool) -> np.ndarray | None:
         return None
     if is_categorical and not fitted_so:
         message = f"The covariate {column.name!r} is categorical, but its numbers are fitted as a quantity."
-        warnings.warn(f"{message} For levels, use .cat.rename_categories(str).", stacklevel=2)
+        warnings.warn(f"{message} For levels, use .cat.rename_categories(str).", stacklevel=caller_level())
     return values
 
 
@@ -89,14 +92,15 @@ def level_shares(name: str, text: np.ndarray) -> Shares:
 
 def dummies(name: str, text: np.ndarray, shares: Shares) -> dict[str, np.ndarray]:
     """The columns by name. A level that the fit never saw, such as a new site, is the average level."""
-    levels, (own, codes) = list(shares), np.unique(text, return_inverse=True)
-    positions = np.array([locate([level], levels)[0] for level in own])
+    levels = list(shares)
+    given, codes = np.unique(text, return_inverse=True)
+    positions = np.array([locate([level], levels)[0] for level in given])
     table = (positions[codes, None] == np.arange(1, len(levels))).astype(np.float64)
     if (positions < 0).any():
         warnings.warn(
-            f"Covariate {name!r} has {listing(own[positions < 0])}, which the fit never saw; it knows "
+            f"Covariate {name!r} has {listing(given[positions < 0])}, which the fit never saw; it knows "
             f"{listing(levels, 20)}. Those samples are scored as of the average level.",
-            stacklevel=2,
+            stacklevel=caller_level(),
         )
         table[positions[codes] < 0] = list(shares.values())[1:]
     return {f"{name}={level}": column for level, column in zip(levels[1:], table.T)}

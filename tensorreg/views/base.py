@@ -10,8 +10,8 @@ from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted
 from torch import Tensor
 
-from tensorreg.estimator.gaps import nonfinite_error
 from tensorreg.labels.labels import Labels, align_modes, bare, is_xarray, read_axes, read_mode_labels
+from tensorreg.labels.messages import nonfinite_error
 from tensorreg.labels.outputs import like_input
 from tensorreg.samples import Samples, as_samples
 from tensorreg.samples.mapped import Change, gathered, mapped

@@ -6,9 +6,9 @@ from sklearn.linear_model import Ridge, RidgeClassifier, RidgeCV
 
 import tensorreg
 from tensorreg.evaluation.flat import flat_features, flat_obstacle
-from tensorreg.evaluation.folds import Fold
-from tensorreg.evaluation.rivals import fit_flat
-from tensorreg.inference.study import Study
+from tensorreg.evaluation.rivals import FlatRidge
+from tensorreg.inference.outer.folds import Fold
+from tensorreg.inference.outer.studies import read_study
 from tensorreg.samples import StreamedSamples, as_samples
 from tests.runner.command import signal
 
@@ -16,8 +16,8 @@ TRAIN, TEST = np.arange(40), np.arange(40, 60)
 
 
 def baseline(X, y, model=None, **given):
-    columns = dict.fromkeys(("covariates", "sample_weight", "groups", "offset")) | given
-    return fit_flat(Study.read(model or Ridge(), X, y, **columns), [as_samples(X)], Fold(1, 1, TRAIN, TEST))
+    study = read_study(model or Ridge(), X, y, **given)
+    return FlatRidge([as_samples(X)])(study, Fold(1, 1, TRAIN, TEST), None, False).columns
 
 
 @pytest.mark.parametrize("shape", [(3, 4), (12, 10)])

@@ -7,6 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from tensorreg.labels.messages import caller_level
 from tensorreg.labels.outputs import to_numpy
 from tensorreg.samples import Samples
 from tensorreg.samples.mapped import gathered
@@ -64,4 +65,4 @@ def check_symmetries(symmetries: tuple[Symmetry, ...], samples: Samples) -> None
             )
         else:
             continue
-        warnings.warn(message, stacklevel=6)
+        warnings.warn(message, stacklevel=caller_level())

@@ -13,7 +13,7 @@ import torch
 from torch import Tensor
 
 from tensorreg.estimator.checks.form import Symmetry
-from tensorreg.labels.labels import is_labelled, is_numbered, read_axes
+from tensorreg.labels.messages import caller_level
 from tensorreg.labels.names import listing
 from tensorreg.runtime.memory import batches
 from tensorreg.runtime.transfer import fetch, send, send_like
@@ -86,14 +86,6 @@ class Naming:
     ids: np.ndarray | None
     shape: tuple[int, ...]  # of a sample
     covariates: np.ndarray | None = None
-
-
-def sample_ids(*arrays: object) -> np.ndarray | None:
-    """The ids along the first axis of the first of `arrays` that has any. A plain count is none."""
-    for labels in (read_axes(each)[1] for each in arrays if is_labelled(each)):
-        if labels and labels[0] is not None and not is_numbered(labels[0]):
-            return labels[0]
-    return None
 
 
 def entries_to_watch(n: int, size: int, chosen: np.ndarray | None = None) -> np.ndarray:
@@ -268,4 +260,4 @@ def _warn(source: str, wild: np.ndarray, naming: Naming, finding: str, typical: 
         f"{who} far outside the range of the {'training' if new else 'other'} samples in {source}: "
         f"{where}{finding}, where {typical:.4g} is typical. {advice}"
     )
-    warnings.warn(OutOfRangeWarning(message, source, np.sort(wild)), stacklevel=6)
+    warnings.warn(OutOfRangeWarning(message, source, np.sort(wild)), stacklevel=caller_level())

@@ -12,6 +12,8 @@ from sklearn import metrics
 from sklearn.base import BaseEstimator
 from sklearn.utils.metadata_routing import MetadataRequest
 
+from tensorreg.labels.messages import caller_level
+
 _PREDICTORS = ("covariates", "offset")
 _METHODS = ("predict", "predict_proba", "predict_log_proba", "decision_function")
 
@@ -94,7 +96,7 @@ def check_scored_with(covariates: Any, offset: Any) -> None:
     )
     if "covariates" in lost:
         raise ValueError(message)
-    warnings.warn(message, stacklevel=4)
+    warnings.warn(message, stacklevel=caller_level())
 
 
 def _is_sklearns(namespace: dict[str, Any]) -> bool:

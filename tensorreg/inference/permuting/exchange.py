@@ -15,16 +15,16 @@ from tensorreg.inference.permuting.shuffles import (
     log_arrangements,
     shuffle,
 )
-from tensorreg.inference.study import Study
-from tensorreg.targets.base import Trade
+from tensorreg.outcomes.base import Trade
+from tensorreg.study.study import Study
 
 Shuffle = Callable[[np.ndarray, np.ndarray, Sequence[np.random.Generator]], np.ndarray]
 
 EXCHANGES = ("auto", "within", "whole")
 OBSERVED = -1  # the number of the arrangement that changes nothing
-_CURVE_COST = (
-    2.0  # AIC's: a curve that is left out makes the test invalid, and a needless one does little harm
-)
+# A curve costs what it does in AIC. One that is left out makes the test invalid, and a needless one does
+# little harm.
+_CURVE_COST = 2.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,12 +48,14 @@ class Exchange:
     @classmethod
     def of(cls, study: Study, levels: str, seed: int) -> Self:
         """Given the covariates with the curves that y follows along them, and any offset."""
-        target, known, rows = study.target, study.covariates, np.arange(len(study.covariates))
+        outcome = study.outcome
+        known = study.covariates.values
+        rows = np.arange(study.n)
         if known.size:
-            linear = target.regress(whiten(known), target.values[None], target.weights[None], rows)[0]
-            known = np.hstack([known, smooth_terms(known, target.residuals(linear), rows, _CURVE_COST)])
-        known = known if target.offset is None else np.column_stack([known, target.offset])
-        return cls(target.values, target.trade, known, study.units, 0 * rows, levels, seed, target.marks)
+            linear = outcome.without_x(whiten(known), outcome.values[None], outcome.weights[None], rows)[0]
+            known = np.hstack([known, smooth_terms(known, outcome.residuals(linear), rows, _CURVE_COST)])
+        known = known if outcome.offset is None else np.column_stack([known, outcome.offset])
+        return cls(outcome.values, outcome.trade, known, study.units, 0 * rows, levels, seed, outcome.marks)
 
     @cached_property
     def sizes(self) -> np.ndarray:
@@ -83,9 +85,10 @@ class Exchange:
     @cached_property
     def _strata(self) -> tuple[np.ndarray, np.ndarray]:
         """Of the units that may trade responses, and of the samples that may do so within a unit."""
-        cells, own = self.cells[self.first_rows], np.arange(1, len(self.sizes) + 1)
+        cells = self.cells[self.first_rows]
+        numbers = np.arange(1, len(self.sizes) + 1)
         fixed = self._unit_means(self.cells != cells[self.units]) > 0  # it lies in several cells
-        strata = label_rows(cells, own * (fixed | (self.levels == "within")))
+        strata = label_rows(cells, numbers * (fixed | (self.levels == "within")))
         if self.varies_within:
             by_size = label_rows(strata, self.sizes)
             # A unit with no partner of its size can still trade its mean.
@@ -130,10 +133,13 @@ class Exchange:
     def draw(self, numbers: Sequence[int]) -> tuple[np.ndarray, np.ndarray]:
         """The responses (B, n) of these permutations, and the sample that each came from."""
         rngs = [np.random.default_rng([self.seed, number - OBSERVED]) for number in numbers]
-        (between, within), units, sizes = self._shuffles, self.units, self.sizes
+        between, within = self._shuffles
+        units = self.units
+        sizes = self.sizes
         donors = between(np.tile(np.arange(len(sizes)), (len(rngs), 1)), self._strata[0], rngs)[:, units]
         lenders = np.where(sizes[donors] == sizes[units], donors, units) if self.varies_within else donors
-        by_unit, starts = np.argsort(units, kind="stable"), np.cumsum(sizes) - sizes
+        by_unit = np.argsort(units, kind="stable")
+        starts = np.cumsum(sizes) - sizes
         sources = by_unit[starts[lenders] + (np.argsort(by_unit) - starts[units]) % sizes[lenders]]
         if self._shuffles_within:
             sources = within(sources, self._strata[1], rngs)
@@ -144,14 +150,17 @@ class Exchange:
             responses = fitted + residuals[sources] + (means[donors] - means[lenders])
             responses = np.exp(responses) if self.kind == "positive" else responses
         observed = np.equal(numbers, OBSERVED)
-        responses[observed], sources[observed] = self.y, np.arange(len(units))
+        responses[observed] = self.y
+        sources[observed] = np.arange(len(units))
         return responses, sources
 
     def describe(self) -> str:
         """The scheme, in words for a methods section."""
-        what, how = "labels" if self.kind == "classes" else "responses", ""
+        what = "labels" if self.kind == "classes" else "responses"
+        how = ""
         if self.covariates.shape[1] and self._has_residuals:
-            what, how = "residuals from the covariates", " (Freedman and Lane 1983)"
+            what = "residuals from the covariates"
+            how = " (Freedman and Lane 1983)"
         elif self.covariates.shape[1]:
             how = ", with the odds that the covariates give them (Berrett et al. 2020)"
         where = "between samples" if self.sizes.max() == 1 else "between whole groups"

@@ -8,26 +8,26 @@ from collections.abc import Callable
 
 import numpy as np
 
-from tensorreg.targets.base import Target
-from tensorreg.targets.scores import mean, mean_of_defined, r2, recall
+from tensorreg.outcomes.base import Outcome
+from tensorreg.outcomes.scores import mean, mean_of_defined, r2, recall
 
-Metric = Callable[[Target, np.ndarray, np.ndarray, np.ndarray], np.ndarray]
+Metric = Callable[[Outcome, np.ndarray, np.ndarray, np.ndarray], np.ndarray]
 
 
 def _right(y: np.ndarray, outputs: np.ndarray) -> np.ndarray:
     return (outputs[..., 0] > 0 if outputs.shape[2] == 1 else outputs.argmax(2)) == y
 
 
-def _squared_error(_: Target, y: np.ndarray, weights: np.ndarray, outputs: np.ndarray) -> np.ndarray:
+def _squared_error(_: Outcome, y: np.ndarray, weights: np.ndarray, outputs: np.ndarray) -> np.ndarray:
     return mean((y - outputs[..., 0]) ** 2, weights)
 
 
-def _balanced_accuracy(_: Target, y: np.ndarray, weights: np.ndarray, outputs: np.ndarray) -> np.ndarray:
+def _balanced_accuracy(_: Outcome, y: np.ndarray, weights: np.ndarray, outputs: np.ndarray) -> np.ndarray:
     return mean_of_defined(recall(_right(y, outputs), y, weights, max(2, outputs.shape[2])))
 
 
-def _headline(target: Target, y: np.ndarray, weights: np.ndarray, outputs: np.ndarray) -> np.ndarray:
-    return target.statistic(y, weights, outputs, np.zeros(weights.shape[1], int))
+def _headline(outcome: Outcome, y: np.ndarray, weights: np.ndarray, outputs: np.ndarray) -> np.ndarray:
+    return outcome.statistic(y, weights, outputs, np.zeros(weights.shape[1], int))
 
 
 BY_LABEL = ("accuracy", "balanced_accuracy")  # they read `predict`, which need not follow the scores
@@ -47,5 +47,5 @@ _METRICS: dict[str, dict[str, Metric]] = {
 }
 
 
-def metrics_of(target: Target) -> dict[str, Metric]:
-    return _METRICS.get(target.kind, {target.headline: _headline})
+def metrics_of(outcome: Outcome) -> dict[str, Metric]:
+    return _METRICS.get(outcome.kind, {outcome.headline: _headline})

@@ -7,12 +7,23 @@ from typing import Any, Self
 import numpy as np
 from torch import Tensor
 
-from tensorreg.labels.labels import Labels, find_labels, is_numbered, is_pandas
-from tensorreg.labels.names import as_labels, listing
+from tensorreg.labels.labels import (
+    Labels,
+    bare,
+    find_labels,
+    is_labelled,
+    is_named,
+    is_pandas,
+    label_text,
+    only_counts,
+    read_axes,
+)
+from tensorreg.labels.names import as_labels, listing, locate, locate_axes, name_key
 from tensorreg.labels.outputs import to_numpy
 from tensorreg.runtime.transfer import send
 from tensorreg.samples import Samples
 from tensorreg.samples.mapped import gathered, mapped
+from tensorreg.study.matching import true_ids
 
 
 @dataclass(frozen=True)
@@ -28,78 +39,73 @@ class Regions:
     def of(
         cls, given: Any, shape: tuple[int, ...], names: list[str] | None, labels: Labels | None, space: Any
     ) -> Self:
+        has_names = names is not None
         names = names or [f"mode {at + 1}" for at in range(len(shape))]
-        if hasattr(given, "get_fdata"):  # a NIfTI image
-            if (
-                space is not None
-                and space["affine"] is not None
-                and not np.allclose(given.affine, space["affine"], atol=1e-3)
-            ):
-                raise ValueError(
-                    "The atlas lies on another grid than the scans. Resample it to theirs first."
-                )
-            given = np.asarray(given.dataobj)
+        labels = labels or [None] * len(shape)
         if isinstance(given, Mapping):
             if unknown := [key for key in given if key not in (*names, *range(len(shape)))]:
                 raise ValueError(f"regions names {listing(unknown)}, but the modes are {listing(names)}.")
             return cls._by_mode(
                 [given.get(name, given.get(at)) for at, name in enumerate(names)], shape, labels
             )
-        if (
-            space is not None and np.shape(given) == tuple(space["shape"]) != shape
-        ):  # a block goes by its middle
-            given = to_numpy(given)[
-                np.ix_(
-                    *(
-                        (np.arange(a) * b + b // 2).clip(max=c - 1)
-                        for a, b, c in zip(shape, space["downsample"], space["shape"])
-                    )
-                )
-            ]
+        if hasattr(given, "get_fdata"):
+            given = _image_values(given, space)
+        elif is_labelled(given) and has_names and np.ndim(bare(given)) == len(shape):
+            given = _in_order_of_x(given, names, labels)
+        if space is not None and np.shape(given) == tuple(space["shape"]) != shape:
+            given = _downsampled(to_numpy(given), shape, space)
         if np.shape(given) == shape:
-            values = to_numpy(given).ravel()
-            inside = np.nan_to_num(values) != 0 if values.dtype.kind in "biuf" else as_labels(values) != ""
-            distinct, codes = np.unique(values[inside], return_inverse=True)
-            if not len(distinct):
-                raise ValueError("regions has no region: all its entries are 0 or empty.")
-            whole = np.full(len(values), len(distinct))
-            whole[inside] = codes
-            return cls(whole, as_labels(distinct).tolist())
-        if np.ndim(given) != 1 or len(given) not in shape:
+            return cls._by_entry(to_numpy(given).ravel())
+        modes = _modes_of(given, shape, names, labels) if np.ndim(given) == 1 else []
+        if not modes:
             raise ValueError(
                 f"regions must have the shape of a sample, {shape}, or a label for each index of a mode; got "
                 f"shape {np.shape(given)}."
             )
-        return cls._by_mode([given if size == len(given) else None for size in shape], shape, labels)
+        return cls._by_mode([given if mode in modes else None for mode in range(len(shape))], shape, labels)
 
     @classmethod
-    def _by_mode(cls, given: list[Any], shape: tuple[int, ...], labels: Labels | None) -> Self:
-        """A mode without labels keeps its indices apart. A pair of networks is one region in either order."""
+    def _by_entry(cls, values: np.ndarray) -> Self:
+        inside = np.nan_to_num(values) != 0 if values.dtype.kind in "biuf" else as_labels(values) != ""
+        distinct, codes = np.unique(values[inside], return_inverse=True)
+        if not len(distinct):
+            raise ValueError("regions has no region: all its entries are 0 or empty.")
+        whole = np.full(len(values), len(distinct))
+        whole[inside] = codes
+        return cls(whole, as_labels(distinct).tolist())
+
+    @classmethod
+    def _by_mode(cls, given: list[Any], shape: tuple[int, ...], labels: Labels) -> Self:
+        """A mode without regions keeps its indices apart. A pair of networks is one region in either order."""
         texts = []
-        for own, size, known in zip(given, shape, labels or [None] * len(shape)):
-            if is_pandas(own) and known is not None and not is_numbered(np.asarray(own.index)):
-                own = own.iloc[find_labels(known, np.asarray(own.index), "regions", "X", spare=True)]
-            if own is not None and len(own) != size:
-                raise ValueError(f"regions has {len(own)} labels for a mode of {size} entries.")
-            texts.append(
-                as_labels((range(size) if known is None else known) if own is None else to_numpy(own))
-            )
-        distinct, codes = zip(*(np.unique(own, return_inverse=True) for own in texts))
+        for regions, size, known in zip(given, shape, labels):
+            if regions is None:
+                texts.append(as_labels(range(size) if known is None else known))
+                continue
+            along = true_ids(regions)
+            if along is not None and known is not None:
+                regions = to_numpy(regions)[find_labels(known, along, "regions", "X", spare=True)]
+            if len(regions) != size:
+                raise ValueError(f"regions has {len(regions)} labels for a mode of {size} entries.")
+            texts.append(as_labels(to_numpy(regions)))
+        distinct, codes = zip(*(np.unique(text, return_inverse=True) for text in texts))
+        sizes = list(map(len, distinct))
         grids = list(np.broadcast_arrays(*np.ix_(*codes)))
         twins = [
-            at for at, own in enumerate(given) if own is not None and sum(each is own for each in given) == 2
+            at
+            for at, one in enumerate(given)
+            if one is not None and sum(other is one for other in given) == 2
         ]
         if twins:
             grids[twins[0]], grids[twins[1]] = np.sort([grids[at] for at in twins[:2]], 0)
-        used, whole = np.unique(
-            np.ravel_multi_index(grids, list(map(len, distinct))).ravel(), return_inverse=True
-        )
-        places = zip(*np.unravel_index(used, list(map(len, distinct))))
-        return cls(whole, [" × ".join(own[at] for own, at in zip(distinct, place)) for place in places])
+        used, whole = np.unique(np.ravel_multi_index(grids, sizes).ravel(), return_inverse=True)
+        places = zip(*np.unravel_index(used, sizes))
+        return cls(whole, [" × ".join(text[at] for text, at in zip(distinct, place)) for place in places])
 
     def means(self, samples: Samples) -> Tensor:
         """(n, regions), over the entries that each sample has."""
-        codes, count = send(self.codes, samples.device), len(self.names)
+        codes = send(self.codes, samples.device)
+        count = len(self.names)
 
         def change(block: Tensor) -> Tensor:
             flat = block.flatten(1)
@@ -110,3 +116,69 @@ class Regions:
             return (totals / counts)[:, :count]
 
         return gathered(mapped(samples, change, shape=(count,)))
+
+
+def _image_values(image: Any, space: Any) -> np.ndarray:
+    """The voxels of a NIfTI atlas."""
+    if (
+        space is not None
+        and space["affine"] is not None
+        and not np.allclose(image.affine, space["affine"], atol=1e-3)
+    ):
+        raise ValueError("The atlas lies on another grid than the scans. Resample it to theirs first.")
+    return np.asarray(image.dataobj)
+
+
+def _downsampled(atlas: np.ndarray, shape: tuple[int, ...], space: Any) -> np.ndarray:
+    """Each block of voxels goes to the region of its middle."""
+    middles = [
+        (np.arange(count) * step + step // 2).clip(max=size - 1)
+        for count, step, size in zip(shape, space["downsample"], space["shape"])
+    ]
+    return atlas[np.ix_(*middles)]
+
+
+def _in_order_of_x(atlas: Any, names: list[str], labels: Labels) -> np.ndarray:
+    """A labelled atlas with its axes, and the entries along them, as X has them."""
+    atlas_names, atlas_labels = read_axes(atlas)
+    axes = locate_axes(names, atlas_names)
+    is_unnamed = not any(map(is_named, atlas_names))
+    if (
+        is_unnamed
+        and len(axes) == 2
+        and _holds(atlas_labels[1], labels[0])
+        and not _holds(atlas_labels[0], labels[0])
+    ):
+        axes = [1, 0]  # a table's axes seldom have names, but its labels show which is which
+    values = to_numpy(bare(atlas)).transpose(axes)
+    for mode, (axis, known) in enumerate(zip(axes, labels)):
+        along = atlas_labels[axis]
+        if along is not None and known is not None and not (is_pandas(atlas) and only_counts(known, along)):
+            what = f"regions, along {names[mode]!r},"
+            values = values.take(find_labels(known, along, what, "X", spare=True), mode)
+        elif _differ(atlas_names[axis], names[mode]):
+            raise ValueError(f"regions has the axis {atlas_names[axis]!r} where X has {names[mode]!r}.")
+    return values
+
+
+def _differ(first: str | None, second: str) -> bool:
+    return is_named(first) and is_named(second) and name_key(str(first)) != name_key(second)
+
+
+def _holds(along: np.ndarray | None, known: np.ndarray | None) -> bool:
+    """Whether an axis of the regions has all the labels of a mode."""
+    return (
+        along is not None
+        and known is not None
+        and bool((locate(label_text(known), label_text(along)) >= 0).all())
+    )
+
+
+def _modes_of(regions: Any, shape: tuple[int, ...], names: list[str], labels: Labels) -> list[int]:
+    """The modes that a list of regions serves: those with its labels or its name, or else with its length."""
+    by_label = [mode for mode, known in enumerate(labels) if _holds(true_ids(regions), known)]
+    axis = read_axes(regions)[0][0] if is_labelled(regions) else None
+    by_name = [
+        mode for mode, name in enumerate(names) if is_named(axis) and name_key(name) == name_key(str(axis))
+    ]
+    return by_label or by_name or [mode for mode, size in enumerate(shape) if size == len(regions)]

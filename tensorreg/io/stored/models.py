@@ -19,7 +19,7 @@ from tensorreg.runtime.atomic import atomic_path
 from tensorreg.samples import resolve_device
 
 FORMAT = "tensorreg"
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 
 
 def save(model: Any, path: FilePath, *, metadata: Mapping[str, Any] | None = None) -> None:

@@ -27,7 +27,7 @@ ESTIMATORS |= {
 }
 ESTIMATORS["Pipeline"] = "sklearn.pipeline:Pipeline"
 _RECORDS = {
-    "Mixture": "tensorreg.models.ensemble.blend:Mixture",
+    "Mixture": "tensorreg.models.ensemble.mixture:Mixture",
     "Imputer": "tensorreg.estimator.imputer:Imputer",
     "Ranges": "tensorreg.estimator.checks.ranges:Ranges",
     "SURFPath": "tensorreg.models.surf.path:SURFPath",

@@ -3,27 +3,38 @@
 import warnings
 from collections.abc import Collection
 from dataclasses import KW_ONLY, dataclass
-from importlib import import_module
 from typing import Any, cast
 
 import torch
 from sklearn.exceptions import ConvergenceWarning
-from torch import Tensor
 
+from tensorreg import constants
 from tensorreg.estimator.arguments import check_option, check_seed
 from tensorreg.estimator.supervised import SupervisedModel
-from tensorreg.models.auto.blend import Judge, blend, is_diffuse, shared_counts
-from tensorreg.models.auto.parts import Folds, linear_terms, ridge_parts, sparse_part
-from tensorreg.models.glm.tuning import TensorGLMCV, TensorLogisticRegressionCV
-from tensorreg.models.ridge.base import DenseClassifier, DenseModel, Part, Training
+from tensorreg.labels.messages import caller_level
+from tensorreg.models.auto.parts import Folds, is_diffuse, linear_terms, ridge_parts, sparse_part
+from tensorreg.models.blend.judge import Part
+from tensorreg.models.blend.rule import Blend, Rule, blend
+from tensorreg.models.ridge.base import DenseClassifier, DenseModel, DenseRegressor
 from tensorreg.models.ridge.estimators import TensorRidge
 from tensorreg.models.ridge.iterative import exact_limit
-from tensorreg.models.ridge.outcomes.regressor import DenseRegressor
+from tensorreg.models.ridge.outcomes.training import LinearFit, Training
 from tensorreg.models.ridge.summary import Factors
 from tensorreg.nn.glm import GLM
 from tensorreg.runtime.docstrings import documented
+from tensorreg.runtime.transfer import send_like
 
 CANDIDATES = ("ridge", "focused", "sparse")
+
+
+def _rule() -> Rule:
+    """The sparse model stands alone, with its exact zeros, unless that is worse."""
+    return Rule(
+        preferred="sparse",
+        needed_leads={"ridge": constants.SPARSE_LEAD, "focused": 0.0},
+        overruling_lead=constants.BLEND_LEAD,
+        may_raise_confidence=True,
+    )
 
 
 class BaseAuto(DenseModel):
@@ -32,20 +43,7 @@ class BaseAuto(DenseModel):
 
     candidates: Any
     cv: Any
-
-    def _for_survival(self) -> SupervisedModel:
-        kind = import_module("tensorreg").AutoTensorSurvival  # which builds on this module
-        return self._twin(kind)
-
-    def _for_numbers(self) -> "BaseAuto":
-        return self._twin(AutoTensorRegressor)
-
-    def _sparse_stand_in(self) -> SupervisedModel | None:
-        if self._outcome or vars(self).get("outcome_shape_"):
-            return None
-        part = self.estimators_.get("sparse") if self.__sklearn_is_fitted__() else None
-        kind = TensorLogisticRegressionCV if isinstance(self, DenseClassifier) else TensorGLMCV
-        return self._twin(kind, l1_ratio=1.0) if part is None else part._sparse_stand_in()
+    estimators_: dict[str, SupervisedModel]
 
     def _names(self) -> list[str]:
         given = self.candidates
@@ -56,83 +54,89 @@ class BaseAuto(DenseModel):
         given = [check_option("each of candidates", name, CANDIDATES) for name in given]
         return [name for name in CANDIDATES if name in given]
 
-    def _fit(self, training: Training) -> Part:
-        names = self._names()
-        parts = self._fit_parts(training, names)
-        judge = Judge.of(training, list(parts.values()))
-        shares = blend(judge, parts)
-        used = {name: part for name, part in parts.items() if shares[name] > 0}
-        terms = {name: (*linear_terms(part.estimator), part.held_out) for name, part in used.items()}
-        coef, fixed, eta = (
-            torch.stack([shares[name] * own[place] for name, own in terms.items()]).sum(0)
-            for place in range(3)
-        )
-        if len(used) > 1:
-            gain, levels = judge.recalibration(eta)
-            coef, fixed, eta = gain * coef, gain * fixed, gain * eta + levels[:, None]
-            fixed[:, 0] += levels
-        held_out = Part(self, eta, shared_counts(list(used.values())))
-        coef = training.design.symmetrised(coef)
-        self._keep_dense(training, coef, fixed, held_out, self._own_summary(training, used))
-        self.blend_ = {name: shares.get(name, 0.0) for name in names}
-        self.estimators_ = {name: part.estimator for name, part in parts.items()}
-        self.priors_ = parts["ridge"].estimator.priors_ if "ridge" in parts else None
-        self.converged_ = all(part.estimator.converged_ for part in used.values())
-        if not self.converged_:
-            message = f"A part of {type(self).__name__} did not converge; see converged_ in estimators_."
-            warnings.warn(message, ConvergenceWarning, stacklevel=3)
-        return held_out
+    def _pilot(self, training: Training) -> DenseModel:
+        """One column needs only a ridge. Several outcomes have nothing but ridges anyway."""
+        return self if training.working.kind == "several" else self._twin(TensorRidge, alpha="auto")
 
-    def _fit_outcomes(self, training: Training, scores: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    def _solve(self, training: Training) -> LinearFit:
+        if training.working.kind == "several":
+            return self._solve_several(training)
+        parts = self._fit_parts(training)
+        fits = {
+            name: LinearFit(*linear_terms(part.model), part.held_out, part.counts, part.model.__dict__)
+            for name, part in parts.items()
+        }
+        blended = blend(training.judge(parts.values()), parts, _rule())
+        estimators = {name: part.model for name, part in parts.items()}
+        return self._combine(training, fits, blended, estimators)
+
+    def _solve_several(self, training: Training) -> LinearFit:
         """The blend of the two ridges. The sparse model takes one outcome, and has no part."""
         names = [name for name in self._names() if name != "sparse"]
         if not names:
             raise ValueError("The sparse candidate takes one outcome. Fit a model for each, or add 'ridge'.")
-        ridges = [self._twin(TensorRidge, relevance=name == "focused") for name in names]
-        coefs, etas, counts = zip(*(ridge._fit_outcomes(training, scores) for ridge in ridges))
-        weights = training.design.weights * (counts[0] > 0)
-        judge = Judge(scores, weights * (counts[0].sum() / weights.sum()), False, self.fit_intercept)
-        shares = blend(judge, {name: Part(*own) for name, *own in zip(names, ridges, etas, counts)})
-        self.blend_, self.estimators_ = {name: shares.get(name, 0.0) for name in self._names()}, {}
-        self.priors_, self.converged_ = ridges[0].priors_, all(ridge.converged_ for ridge in ridges)
-        coef, eta = (
-            torch.stack([shares[name] * own for name, own in zip(names, each)]).sum(0)
-            for each in (coefs, etas)
-        )
-        return coef, eta, counts[0]
+        fits = {name: self._twin(TensorRidge, relevance=name == "focused")._solve(training) for name in names}
+        parts = {name: Part(None, fit.held_out, fit.counts) for name, fit in fits.items()}
+        return self._combine(training, fits, blend(training.judge(parts.values()), parts, _rule()), {})
 
-    def _own_summary(self, training: Training, used: dict[str, Part]) -> list[Factors] | None:
-        """The sparse model's components, with their zeros, if it stands alone and they are few enough."""
-        if list(used) != ["sparse"] or training.design.symmetric_modes:
+    def _combine(
+        self,
+        training: Training,
+        fits: dict[str, LinearFit],
+        blended: Blend,
+        estimators: dict[str, SupervisedModel],
+    ) -> LinearFit:
+        """The blend as one linear model."""
+        used = blended.multipliers
+        coef = torch.stack([used[name] * fits[name].coef for name in used]).sum(0)
+        fixed = torch.stack([used[name] * fits[name].fixed for name in used]).sum(0)
+        fixed[:, 0] += send_like(blended.levels, fixed)
+        converged = all(fits[name].attributes["converged_"] for name in used)
+        if not converged:
+            message = f"A part of {type(self).__name__} did not converge; see converged_ in estimators_."
+            warnings.warn(message, ConvergenceWarning, stacklevel=caller_level())
+        attributes = {
+            "blend_": {name: blended.shares.get(name, 0.0) for name in self._names()},
+            "estimators_": estimators,
+            "priors_": fits["ridge"].attributes["priors_"] if "ridge" in fits else None,
+            "converged_": converged,
+        }
+        summaries = self._sparse_summary(training, estimators["sparse"]) if list(used) == ["sparse"] else None
+        held_out = blended.held_out
+        coef = training.design.symmetrised(coef)
+        return LinearFit(coef, fixed, held_out.held_out, held_out.counts, attributes, summaries)
+
+    def _sparse_summary(self, training: Training, model: SupervisedModel) -> list[Factors] | None:
+        """The sparse model's components, with their zeros, if they are few enough."""
+        if training.design.symmetric_modes or model.rank_ > self.summary_rank:
             return None
-        model = used["sparse"].estimator
-        outputs = [
-            [factor.detach() for factor in each] for each in cast(GLM, model.module_).factors_by_output()
-        ]
-        return outputs if model.rank_ <= self.summary_rank else None
+        outputs = cast(GLM, model.module_).factors_by_output()
+        return [[factor.detach() for factor in factors] for factors in outputs]
 
-    def _fit_parts(self, training: Training, names: list[str]) -> dict[str, Part]:
+    def _fit_parts(self, training: Training) -> dict[str, Part]:
+        names = self._names()
         seed = check_seed(self.random_state)
-        shared = {name: getattr(self, name) for name in ("fit_intercept", "device", "verbose", "missing")}
-        shared["random_state"] = seed
-        folds, samples = Folds.of(self.cv, training, seed), training.inputs.samples
-        screen = isinstance(self.candidates, str) and self.candidates == "auto"
-        if screen and samples.n > exact_limit(samples.sample_size):  # it would repeat the costly solve
+        shared = {name: getattr(self, name) for name in ("device", "verbose", "missing")}
+        shared |= {"fit_intercept": training.design.has_intercept, "random_state": seed}
+        folds = Folds.of(self.cv, training, seed)
+        samples = training.inputs.samples
+        screens = isinstance(self.candidates, str) and self.candidates == "auto"
+        if screens and samples.n > exact_limit(samples.sample_size):
+            # The focused ridge would repeat the costly iterative solve.
             names = [name for name in names if name != "focused"]
         parts = ridge_parts(training, shared | {"summary_rank": self.summary_rank}, names)
-        dropped = screen and "focused" in parts and is_diffuse(training, parts["ridge"], parts["focused"])
+        dropped = screens and "focused" in parts and is_diffuse(training, parts["ridge"], parts["focused"])
         if "sparse" in names and not len(folds.train):
             message = "cv holds out only copies of training samples, so the sparse model cannot be tuned."
             if not parts:
                 raise ValueError(message)
-            warnings.warn(f"{message} It is left out.", stacklevel=4)
+            warnings.warn(f"{message} It is left out.", stacklevel=caller_level())
         elif "sparse" in names and not dropped:
             parts["sparse"] = sparse_part(training, shared, folds)
-        if (
-            isinstance(self, DenseClassifier) and not self.ordinal
-        ):  # `training` has them in its weights, but a refit needs them
+        if training.working.kind == "classes":
+            # The class weights are in the weights of `training` already, but a refit of a part needs them.
             for part in parts.values():
-                part.estimator.class_weight = self.class_weight
+                part.model.set_params(class_weight=getattr(self, "class_weight", None))
         return parts
 
 
@@ -144,7 +148,8 @@ class AutoTensorRegressor(BaseAuto, DenseRegressor):
     The result is one linear model. Where the sparse model is enough, it is that model, with its exact zeros.
 
     y may hold several outcomes, of shape (n_samples, q_1, …), with NaN for gaps. `coef_` then gains those
-    axes in front. `predict_interval` gives an interval around each prediction.
+    axes in front. `predict_interval` gives an interval around each prediction. A table of `event` and `time`
+    as y gives a Cox model, with `predict_survival`.
 
     Parameters
     ----------

@@ -1,7 +1,7 @@
 """The models that a blend is made of, each with predictions for samples that it did not see."""
 
 import warnings
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -9,14 +9,19 @@ import torch
 from sklearn.exceptions import ConvergenceWarning
 from torch import Tensor
 
+from tensorreg import constants
 from tensorreg.estimator.supervised import SupervisedModel
 from tensorreg.labels.outputs import to_numpy
+from tensorreg.models.blend.judge import Part
 from tensorreg.models.glm.tuning import TensorGLMCV, TensorLogisticRegressionCV, tune
-from tensorreg.models.ridge.base import Part, Training
 from tensorreg.models.ridge.copies import originals
 from tensorreg.models.ridge.estimators import TensorRidge, TensorRidgeClassifier
+from tensorreg.models.ridge.outcomes.training import Training
+from tensorreg.models.ridge.summary import fidelity, summarise
 from tensorreg.selection.folds import fold_weights
 from tensorreg.selection.grids import GridEdgeWarning
+
+_SCREEN_RANK = 3
 
 
 def linear_terms(model: SupervisedModel) -> tuple[Tensor, Tensor]:
@@ -40,14 +45,15 @@ class Folds:
         # A user's splits number the samples as they were given. Counted ones must keep copies together.
         counted = np.isscalar(cv) or cv is None
         inputs = training.inputs if counted else training.given
-        codes = None if training.classes is None else np.searchsorted(training.classes, inputs.y)
+        codes = replace(training.working, y=inputs.y).strata
         train, test = fold_weights(cv, inputs, inputs.groups, seed, codes)
         if not counted:
             first = torch.as_tensor(originals(inputs), device=train.device)
             train, test = (
                 torch.zeros_like(part).index_add_(1, first, part)[:, training.rows] for part in (train, test)
             )
-        train, test = train > 0, (test > 0) & (train == 0)
+        test = (test > 0) & (train == 0)
+        train = train > 0
         usable = train.any(1) & test.any(1)  # a fold may have held nothing but copies
         return cls(train[usable].double(), test[usable].double())
 
@@ -63,23 +69,41 @@ class Folds:
 
 def ridge_parts(training: Training, shared: dict[str, Any], names: list[str]) -> dict[str, Part]:
     """Those of "ridge" and "focused" that are in `names`. The second builds on the first one's search."""
-    kind = TensorRidge if training.classes is None else TensorRidgeClassifier
-    parts, searched = dict[str, Part](), None
+    kind = TensorRidgeClassifier if training.working.kind == "classes" else TensorRidge
+    parts: dict[str, Part] = {}
+    searched = None
     for name in (name for name in ("ridge", "focused") if name in names):
-        estimator = kind(relevance=name == "focused", **shared)
-        models = estimator._fit(training, searched)
-        searched, parts[name] = models.fit, Part(estimator, models.held_out[0], models.fit.counts)
+        ridge = kind(relevance=name == "focused", **shared)
+        searched = ridge._search(training, searched=searched)
+        parts[name] = ridge._as_part(training, ridge._as_linear(training, searched))
     return parts
+
+
+def is_diffuse(training: Training, ridge: Part, focused: Part) -> bool:
+    """Whether the ridges show that a sparse model of low rank cannot help.
+
+    Where they find little it may still find much, so that is no reason to drop it.
+    """
+    judge = training.judge([ridge, focused])
+    design = training.design
+    coef = linear_terms(ridge.model)[0]
+    without_x = design.fit_fixed(ridge.held_out) @ design.basis
+    left, whole = judge.losses(torch.stack([ridge.held_out, without_x])).sum(1).tolist()
+    return (
+        left < (1 - constants.EXPLAINED) * whole
+        and judge.lead(focused.held_out, ridge.held_out) < constants.FOCUSED_LEAD
+        and fidelity(design, coef, summarise(design, coef, _SCREEN_RANK)) < constants.LOW_FIDELITY
+    )
 
 
 def sparse_part(training: Training, shared: dict[str, Any], folds: Folds) -> Part:
     """The tuned GLM under the lasso."""
-    inputs, kind = training.inputs, TensorGLMCV if training.classes is None else TensorLogisticRegressionCV
+    kind = TensorLogisticRegressionCV if training.working.kind == "classes" else TensorGLMCV
     estimator = kind(cv=folds.splits(), l1_ratio=1.0, **shared)
     with warnings.catch_warnings():
         # Held-out samples judge the fit as it is, and the blend reports on a part that it uses.
         warnings.simplefilter("ignore", GridEdgeWarning)
         warnings.simplefilter("ignore", ConvergenceWarning)
-        eta = tune(estimator, inputs).best["eta"]
+        eta = tune(estimator, training.inputs).best["eta"]
     estimator.cv = len(folds.train)  # the splits number the distinct samples, which means nothing to a clone
     return Part(estimator, *folds.held_out(eta))

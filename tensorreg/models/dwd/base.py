@@ -1,7 +1,6 @@
 """What a fitted DWD model does, tuned or not: keep its module, and fit again to resamples."""
 
 import warnings
-from importlib import import_module
 from typing import Any
 
 import torch
@@ -13,6 +12,7 @@ from tensorreg.block.problem import Solution
 from tensorreg.estimator.arguments import warn_unconverged
 from tensorreg.estimator.inputs import Inputs
 from tensorreg.estimator.supervised import SupervisedClassifier
+from tensorreg.labels.messages import caller_level
 from tensorreg.labels.outputs import to_numpy
 from tensorreg.models.dwd.problem import DWDProblem
 from tensorreg.models.dwd.solve import Task, build_problem, choose_starts, solve
@@ -23,17 +23,13 @@ from tensorreg.selection.folds import separated
 class BaseDWD(SupervisedClassifier):
     _title = "Multiway sparse DWD"
     _method = "multiway sparse distance weighted discrimination (Guo et al. 2023)"
-    _refits_together = True
 
     class_weight: Any
     module_: DWD
 
-    def _sparse_stand_in(self) -> "BaseDWD":
-        options = self.get_params(deep=False)
-        if options.get("l1") != 0:
-            return self
-        tuned = import_module("tensorreg.models.dwd.tuning").MultiwayDWDCV  # which builds on this module
-        return self._twin(tuned, ranks=[options["rank"]], l2s=[options["l2"]])
+    @property
+    def _refits_together(self) -> bool:
+        return True
 
     def _fitted_penalties(self) -> tuple[float, float]:
         """l1 and l2."""
@@ -58,7 +54,7 @@ class BaseDWD(SupervisedClassifier):
                 f"The classes separate perfectly {unbounded}, so the objective has no minimum and the size "
                 "of the coefficients involved is arbitrary."
             )
-            warnings.warn(message, ConvergenceWarning, stacklevel=3)
+            warnings.warn(message, ConvergenceWarning, stacklevel=caller_level())
         elif not converged:
             warn_unconverged(self, "Raise max_iter, tol or l2, or set standardize=True.")
         factors, intercept, covariate_coef, scale = task.effects.parameters(solution, problem.whole_scale)
@@ -86,5 +82,5 @@ def _has_no_minimum(task: Task, problem: DWDProblem, solution: Solution) -> str:
         return "and there is no penalty (use l2 > 0)"
     table = to_numpy(task.inputs.covariates)
     if table.size and (rare := separated(table, task.codes, to_numpy(problem.weights[0]))).any():
-        return f"in a covariate's rare level, that of sample {rare.argmax()} (merge it with another)"
+        return f"in a covariate's rare level, that of sample {task.inputs.position(int(rare.argmax()))} (merge it with another)"
     return ""

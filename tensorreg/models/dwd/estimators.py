@@ -10,6 +10,7 @@ from tensorreg.estimator.arguments import check_flags, check_integer, check_numb
 from tensorreg.models.dwd.base import BaseDWD
 from tensorreg.models.dwd.solve import Task, build_problem, choose_starts, solve
 from tensorreg.runtime.docstrings import documented
+from tensorreg.study.study import Study
 
 
 @documented()
@@ -76,10 +77,15 @@ class MultiwayDWD(BaseDWD):
 
     def fit(self, X: Any, y: Any, covariates: Any = None, sample_weight: Any = None) -> Self:
         """Fit to X of shape (n, p₁, …, p_D) and any labels. Covariates are not penalised."""
-        rank, penalties = check_integer("rank", self.rank), self._fitted_penalties()
+        return self._fit_given(X, y, covariates, sample_weight)
+
+    def _learn(self, study: Study) -> None:
+        rank = check_integer("rank", self.rank)
+        penalties = self._fitted_penalties()
         check_flags(self, "warm_start")
-        inputs = self._read_inputs(X, y, covariates, sample_weight)
-        task, samples = Task.of(inputs, self.fit_intercept, self.class_weight), inputs.samples
+        inputs, _ = self._prepare(study)
+        task = Task.of(inputs, self.fit_intercept, self.class_weight)
+        samples = inputs.samples
 
         problem = build_problem(self, task, inputs.weights[None], *penalties)
         rank = usable_rank(rank, samples.sample_shape)
@@ -90,7 +96,6 @@ class MultiwayDWD(BaseDWD):
         else:
             starts = fresh()
         self._keep_solution(task, problem, solve(self, task, problem, starts, thorough=not warm))
-        return self
 
     def _fitted_penalties(self) -> tuple[float, float]:
         return check_number("l1", self.l1), check_number("l2", self.l2)

@@ -13,10 +13,11 @@ from tensorreg.block.problem import Iterate, Solution
 from tensorreg.block.setup import FixedEffects
 from tensorreg.block.start_options import drawn_starts, improved, init_kind, start_count
 from tensorreg.estimator.arguments import check_option
-from tensorreg.estimator.inputs import Inputs, apply_class_weight, encode_labels
+from tensorreg.estimator.inputs import Inputs, encode_labels
 from tensorreg.models.dwd.problem import DWDProblem
 from tensorreg.models.dwd.screening import descend_screened, rescue
 from tensorreg.objectives.dwd import PENALTIES
+from tensorreg.outcomes.classes import apply_class_weight
 from tensorreg.samples import ResidentSamples, Samples
 
 # Section 5.2 of the paper: five random starts, of which the best after ten sweeps goes on.

@@ -17,6 +17,7 @@ from tensorreg.runtime.docstrings import documented
 from tensorreg.selection.folds import fold_weights
 from tensorreg.selection.grids import grid_edge, report_edges
 from tensorreg.selection.results import Row, cv_results
+from tensorreg.study.study import Study
 
 # Section 4.4 of the paper, for entries of about unit variance.
 PAPER_GRIDS = {
@@ -92,10 +93,15 @@ class MultiwayDWDCV(BaseDWD):
         self, X: Any, y: Any, covariates: Any = None, sample_weight: Any = None, groups: Any = None
     ) -> Self:
         """Score every candidate, and keep the best one's fit to all the data. A group stays in one fold."""
-        ranks, given = check_grid("ranks", self.ranks, check_integer), self._given_grids()
+        return self._fit_given(X, y, covariates, sample_weight, groups)
+
+    def _learn(self, study: Study) -> None:
+        ranks = check_grid("ranks", self.ranks, check_integer)
+        given = self._given_grids()
         check_option("criterion", self.criterion, ("t", "error"))
-        inputs = self._read_inputs(X, y, covariates, sample_weight, groups)
-        task, samples = Task.of(inputs, self.fit_intercept, self.class_weight), inputs.samples
+        inputs, _ = self._prepare(study)
+        task = Task.of(inputs, self.fit_intercept, self.class_weight)
+        samples = inputs.samples
         ranks = sorted({usable_rank(rank, samples.sample_shape) for rank in ranks})
 
         train, held = fold_weights(self.cv, inputs, inputs.groups, check_seed(self.random_state), task.codes)
@@ -113,14 +119,13 @@ class MultiwayDWDCV(BaseDWD):
         whole = whole.at(best["l1"], best["l2"])
         self._keep_solution(task, whole, solve(self, task, whole, search.final_starts(best), thorough=True))
         self.l1_, self.l2_, self.cv_results_ = best["l1"], best["l2"], cv_results(rows, UNLISTED)
-        scores = validation.by_sample(best["scores"]).astype(self.coef_.dtype)
+        scores = inputs.in_given_order(validation.by_sample(best["scores"])).astype(self.coef_.dtype)
         self.oof_scores_ = scores[:, 0] if task.outputs == 1 else scores
         edges = self._edges(best)
         self.grid_edges_ = {name: edge for name, edge in edges.items() if edge}
         # Either of two candidates is at an end, which is no cause for a warning.
         wide = [name for name in edges if len(set(self.cv_results_[name])) > 2]
         report_edges(self, **{name: (edges[name], f"{name}s") for name in wide})
-        return self
 
     def _fitted_penalties(self) -> tuple[float, float]:
         return self.l1_, self.l2_

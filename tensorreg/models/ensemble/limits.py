@@ -9,19 +9,21 @@ from tensorreg.samples import Samples
 from tensorreg.samples.mapped import mapped, settled
 from tensorreg.samples.survey import survey
 from tensorreg.views.base import some_samples
+from tensorreg.views.radial import lower_median
 
 _FAR = 5.0  # times as far from the median sample as is usual
 _MOST_FAR = 0.1  # the share of samples that can be exceptions; more are a second population
-# How far a sample may lie beyond the limits, in units of their width: as a root mean square, and in one
-# entry.
-_EXCESS, _LONE_EXCESS = 0.4, 3.0
+# How far a sample may lie beyond the limits, in units of their width. The first bounds the root mean square
+# over its entries, and the second any one entry.
+_EXCESS = 0.4
+_LONE_EXCESS = 3.0
 
 
 def learn_limits(samples: Samples) -> tuple[np.ndarray, bool]:
     """Each entry's lowest and highest value among the ordinary samples, and whether there are others."""
     block = some_samples(samples, 100)
-    centre = block.median(0).values
-    spread = (block - centre).abs().median(0).values
+    centre = lower_median(block)
+    spread = lower_median((block - centre).abs())
     spread = torch.maximum(spread, spread.mean() / 10)  # an entry that is mostly 0 has no scale of its own
     scale = torch.where(spread > 0, 1 / spread, 0)
 

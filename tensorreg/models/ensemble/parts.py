@@ -7,11 +7,12 @@ from math import prod
 from typing import Any
 
 from tensorreg.estimator.gaps import Gaps
-from tensorreg.models.ensemble.blend import STRONGEST
+from tensorreg.labels.messages import caller_level
+from tensorreg.models.blend.judge import Part
 from tensorreg.models.ensemble.screened import ScreenedRidge, ScreenedRidgeClassifier
-from tensorreg.models.ridge.base import Part, Training
 from tensorreg.models.ridge.design import Design
 from tensorreg.models.ridge.estimators import TensorRidge, TensorRidgeClassifier
+from tensorreg.models.ridge.outcomes.training import Training
 from tensorreg.runtime import checkpoint
 from tensorreg.runtime.memory import spare_memory
 from tensorreg.runtime.progress import stage
@@ -21,7 +22,9 @@ from tensorreg.views.covariance import BandPower, Covariance
 from tensorreg.views.filters import RandomFilters
 from tensorreg.views.radial import RadialFeatures
 
-# From the time mode and the seed, each view; and whether its ridge standardises the features.
+LINEAR = "linear"
+STRONGEST = "strongest"
+# For each view: how it is made from the time mode and the seed, and whether its ridge standardises.
 VIEWS: dict[str, tuple[Callable[[Any, int], View], bool]] = {
     "covariance": (lambda mode, seed: Covariance(mode), False),
     "bands": (lambda mode, seed: Covariance(mode, bands=6), False),
@@ -45,11 +48,12 @@ def fit_views(
     training: Training, names: list[str], time_mode: Any, asked: bool, shared: dict[str, Any]
 ) -> Viewed:
     """Those of `names` that apply and fit into memory. If they were `asked` for, each must apply."""
-    found, inputs = Viewed(), training.inputs
+    found = Viewed()
+    inputs = training.inputs
     for name in names:
         try:
             if name == STRONGEST:
-                kind = ScreenedRidge if training.classes is None else ScreenedRidgeClassifier
+                kind = ScreenedRidgeClassifier if training.working.kind == "classes" else ScreenedRidge
                 with stage("Strongest entries"):
                     found.parts[name] = kind(**shared)._fit(training)
                 continue
@@ -64,20 +68,22 @@ def fit_views(
                     _check_steps(view)
                 if inputs.samples.n * prod(view.shape_) * inputs.samples.dtype.itemsize > spare_memory():
                     raise MemoryError(f"{prod(view.shape_):,} features of each sample")
-                found.parts[name], found.views[name] = _fit_ridge(training, view, standardize, shared), view
+                found.parts[name] = _fit_ridge(training, view, standardize, shared)
+                found.views[name] = view
         except NotApplicableError as reason:
             if asked:
                 raise ValueError(f"The view {name!r} does not apply: {reason}.") from None
             found.skipped[name] = str(reason)
         except MemoryError as size:
             found.skipped[name] = f"its {size} exceed the memory budget"
-            warnings.warn(f"The view {name!r} is skipped: {found.skipped[name]}.", stacklevel=4)
+            warnings.warn(f"The view {name!r} is skipped: {found.skipped[name]}.", stacklevel=caller_level())
     return found
 
 
 def _check_steps(view: Covariance) -> None:
     """The voxels of a small scan would pass for channels, at a cost that grows with their cube."""
-    channels, steps = view.shape_[-1], view.input_shape_[view.time_mode_]
+    channels = view.shape_[-1]
+    steps = view.input_shape_[view.time_mode_]
     if channels > _CHANNELS_PER_STEP * steps:
         raise NotApplicableError(f"{steps} steps are too few for a covariance of {channels} channels")
 
@@ -94,9 +100,8 @@ def _fit_ridge(training: Training, view: View, standardize: bool, shared: dict[s
         gaps=Gaps(),
         ranges=None,
     )
-    kind = TensorRidge if training.classes is None else TensorRidgeClassifier
+    kind = TensorRidgeClassifier if training.working.kind == "classes" else TensorRidge
     priors = "auto" if isinstance(view, BandPower) else "independent"
     model = kind(priors, standardize=standardize, summary_rank=2).set_params(**shared | {"missing": "error"})
     with checkpoint.loop("view"):
-        models = model._fit(replace(training, inputs=inputs, design=Design.of(inputs, model.fit_intercept)))
-    return Part(model, models.held_out[0], models.fit.counts)
+        return model._fit(replace(training, inputs=inputs, design=Design.of(inputs, model.fit_intercept)))

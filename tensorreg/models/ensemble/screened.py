@@ -10,8 +10,9 @@ from torch import Tensor
 from tensorreg import constants
 from tensorreg.estimator.arguments import check_seed
 from tensorreg.estimator.supervised import SupervisedRegressor
-from tensorreg.models.ridge.base import DenseClassifier, DenseModel, Part, Training
+from tensorreg.models.ridge.base import DenseClassifier, DenseModel
 from tensorreg.models.ridge.design import Design
+from tensorreg.models.ridge.outcomes.training import LinearFit, Training
 from tensorreg.models.ridge.relevance import association, held_folds
 from tensorreg.models.ridge.spectrum import TINY
 from tensorreg.runtime.docstrings import documented
@@ -24,17 +25,13 @@ class BaseScreened(DenseModel):
     _title = "Screened ridge"
     _method = "a ridge model of the entries that correlate most with the outcome"
 
-    def _fit(self, training: Training) -> Part:
-        design, targets = training.design, training.scores(training.inputs.y[None])[0]
+    def _solve(self, training: Training) -> LinearFit:
+        design = training.design
+        counts = training.observations
         held = held_folds(design, training.inputs.groups, check_seed(self.random_state))
-        coef, held_out = fit_screened(design, targets, held, float(training.observations.sum()))
-        coef, fixed, held_out = training.on_scale(
-            training.inputs.y[None], coef[None], held_out[None], training.observations
-        )
-        part = Part(self, held_out[0], training.observations)
-        self._keep_dense(training, coef[0], fixed[0], part)
-        self.converged_ = True
-        return part
+        coef, held_out = fit_screened(design, training.scores()[0], held, float(counts.sum()))
+        coef, fixed, held_out = training.on_scale(coef[None], held_out[None], counts)
+        return LinearFit(coef[0], fixed[0], held_out[0], counts, {"converged_": True})
 
 
 def fit_screened(design: Design, targets: Tensor, held: Tensor, count: float) -> tuple[Tensor, Tensor]:
@@ -45,16 +42,19 @@ def fit_screened(design: Design, targets: Tensor, held: Tensor, count: float) ->
     size = min(constants.MOST_SCREENED, design.samples.sample_size)
     if design.samples.n * size * (len(held) + 8) * design.samples.dtype.itemsize > spare_memory():
         raise MemoryError(f"{len(held) * size:,} entries of each sample")
-    ranked = torch.stack([own.flatten().topk(size).indices for own in association(design, targets, 1 - held)])
-    centre, scale = design.mean.flatten()[ranked], design.scales[1].flatten()[ranked]
+    ranked = torch.stack(
+        [each.flatten().topk(size).indices for each in association(design, targets, 1 - held)]
+    )
+    centre = design.mean.flatten()[ranked]
+    scale = design.scales[1].flatten()[ranked]
     picked = mapped(
         design.samples, lambda block: block.flatten(1)[:, ranked.view(1, -1)], shape=(1, ranked.numel())
     )
     tables = picked.read_slice(0, 0).view(-1, *ranked.shape).sub_(centre).mul_(scale).unbind(1)
     sizes = np.unique(np.minimum(2 ** np.arange(1, size.bit_length() + 1), size))
     kept = send_like(np.arange(size) < sizes[:, None], targets)
-    fits = [_nested(design, table.double(), targets, 1 - own, kept) for table, own in zip(tables, held)]
-    etas = sum(own * eta for own, (_, eta) in zip(held[:-1], fits))
+    fits = [_nested(design, table.double(), targets, 1 - hidden, kept) for table, hidden in zip(tables, held)]
+    etas = sum(hidden * eta for hidden, (_, eta) in zip(held[:-1], fits))
     squares = ((etas - targets).square() @ design.weights).sum(1)
     shares = (-count / 2 * (squares + TINY).log() / constants.TEMPERATURE).softmax(0)
     slopes = torch.tensordot(shares, fits[-1][0], 1).to(scale.dtype) * scale[-1]
@@ -70,9 +70,11 @@ def _nested(
     The penalty on an entry grows with its rank. The leading block of a Cholesky factor is that of the leading
     entries, so one factor for each penalty solves every size.
     """
-    train, both = replace(design, weights=design.weights * seen), torch.cat([targets, table.T])
+    train = replace(design, weights=design.weights * seen)
+    both = torch.cat([targets, table.T])
     left, features = (both - train.fit_fixed(both) @ design.basis).split([len(targets), table.shape[1]])
-    weighted, places = features * train.weights, 1 + torch.arange(len(features), device=table.device)
+    weighted = features * train.weights
+    places = 1 + torch.arange(len(features), device=table.device)
     penalties = send_like(constants.SCREENED_PENALTIES, table)[:, None] * places
     roots = torch.linalg.cholesky_ex(weighted @ features.T + penalties.diag_embed()).L
     halves = torch.linalg.solve_triangular(roots, weighted @ left.T, upper=False)

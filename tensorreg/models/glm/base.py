@@ -1,33 +1,45 @@
 """What a fitted GLM does, tuned or not: keep its module, and predict numbers or labels."""
 
 import warnings
-from importlib import import_module
+from collections.abc import Callable
+from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any, ClassVar
 
-import numpy as np
 import torch
-from sklearn.base import clone, is_classifier
 from sklearn.exceptions import ConvergenceWarning
-from sklearn.metrics import accuracy_score
 from torch import Tensor
 
 from tensorreg.block.problem import Solution, Stopping
 from tensorreg.block.start_options import improved
 from tensorreg.estimator.arguments import warn_unconverged
+from tensorreg.estimator.base import without_autocast
 from tensorreg.estimator.inputs import Inputs
+from tensorreg.estimator.learner import HazardMixin
 from tensorreg.estimator.supervised import SupervisedClassifier, SupervisedModel, SupervisedRegressor
+from tensorreg.labels.messages import caller_level
 from tensorreg.labels.outputs import like_input
-from tensorreg.models.glm.criteria import information_criteria, separates
+from tensorreg.models.glm.cox import eta_of, partial_criteria, poisson_task, settle_baseline
+from tensorreg.models.glm.criteria import Criteria, information_criteria, separates
 from tensorreg.models.glm.fused import LOOSE_TOL, fused
 from tensorreg.models.glm.response import Response, check_support, read_labels, read_numbers, read_offset
 from tensorreg.models.glm.solve import GLMFit, GLMTask, build_problem, choose_starts, fit_glm
 from tensorreg.nn.glm import GLM
 from tensorreg.objectives.families import make_family
+from tensorreg.outcomes.fitting.readout import LogOdds, Readout
+from tensorreg.outcomes.survival import Survival, centred_baseline
+from tensorreg.study.study import Study
 
 if TYPE_CHECKING:
     from tensorreg.models.glm.wald.result import GLMInference
 
 _LOW_RANK = "whose coefficient array has a low CP rank (Zhou, Li and Zhu 2013)"
+
+
+@dataclass(frozen=True)
+class Solved:
+    fit: GLMFit
+    l1_ratio: float
+    describe: Callable[["BaseGLM"], None] = lambda estimator: None  # sets what a search has to say
 
 
 class BaseGLM(SupervisedModel):
@@ -44,46 +56,48 @@ class BaseGLM(SupervisedModel):
     module_: GLM
 
     @property
-    def _refits_together(self) -> bool:  # type: ignore[override]
-        return not self.firth
+    def _is_cox(self) -> bool:
+        return self._kind == "survival"
 
-    def _sparse_stand_in(self) -> SupervisedModel | None:
-        tuning = import_module("tensorreg.models.glm.tuning")  # which builds on this module
-        options = self.get_params(deep=False)
-        if options.get("alpha") == 0:
-            kind = tuning.TensorLogisticRegressionCV if is_classifier(self) else tuning.TensorGLMCV
-            lasso = {"penalty": "elasticnet", "penalty_shape": None, "l1_ratio": 1.0}
-            return self._twin(kind, ranks=[options["rank"]], **lasso)
-        given = options["l1_ratio"]
-        ratios = [1.0] if isinstance(given, str) else [each for each in np.ravel(given).tolist() if each]
-        if (self.penalty == "power" and (self.penalty_shape or 1) > 1) or (
-            self.penalty == "elasticnet" and not ratios
-        ):
-            return None
-        # A search that may fall back on ridge is held to the lasso.
-        fitted = self.__sklearn_is_fitted__()
-        may_be_ridge = self._fitted_penalty()[1] == 0 if fitted else np.ndim(given) or given == "auto"
-        return clone(self).set_params(l1_ratio=ratios) if may_be_ridge else self
+    @property
+    def _refits_together(self) -> bool:
+        """The resamples of a Cox model would each need a baseline hazard of their own."""
+        return not (self.firth or self._is_cox)
 
-    def _read_response(self, inputs: Inputs, offset: Any) -> Response:
+    def _learn(self, study: Study) -> None:
+        inputs, outcome = self._prepare(study)
+        if not isinstance(outcome, Survival):
+            task = self._task(inputs)
+            solved = self._solve(task)
+            self._keep_fit(task, solved.fit)
+        else:
+            task = poisson_task(inputs, outcome)
+            solved = self._solve(task)
+            self._keep_cox(*settle_baseline(self, task, solved.fit, outcome, solved.l1_ratio), outcome)
+        solved.describe(self)
+
+    def _solve(self, task: GLMTask) -> Solved:
+        raise NotImplementedError
+
+    def _read_response(self, inputs: Inputs) -> Response:
         raise NotImplementedError
 
     def _fitted_penalty(self) -> tuple[float, float]:
         """alpha and l1_ratio."""
         raise NotImplementedError
 
-    def _task(self, inputs: Inputs, offset: Any) -> GLMTask:
-        return GLMTask.of(inputs, self._read_response(inputs, offset), self.fit_intercept)
+    def _task(self, inputs: Inputs) -> GLMTask:
+        return GLMTask.of(inputs, self._read_response(inputs), self.fit_intercept)
 
     def _keep_fit(self, task: GLMTask, fit: GLMFit) -> None:
-        module, (problem, solution) = task.module(fit), fit
+        module = task.module(fit)
+        problem, solution = fit
         self._keep(module, task.inputs, module.factors_by_output())
-        if task.response.classes is not None:
-            self.classes_ = task.response.classes
-        criteria = information_criteria(problem, solution, task.weights)
-        self.deviance_, self.log_likelihood_ = criteria.deviance, criteria.log_likelihood
-        self.n_parameters_, self.bic_, self.aic_ = criteria.parameters, criteria.bic, criteria.aic
-        self.objective_, self.n_iter_ = task.objective(module, problem), int(solution.n_iter)
+        classes = task.response.classes
+        self._keep_readout(Readout() if classes is None else LogOdds(classes))
+        self._keep_criteria(information_criteria(problem, solution, task.weights))
+        self.objective_ = task.objective(module, problem)
+        self.n_iter_ = int(solution.n_iter)
         separated = not self.firth and separates(problem, solution)
         self.converged_ = bool(solution.converged) and not separated
         if not self.firth and (count := task.lone_class_samples()):
@@ -91,26 +105,47 @@ class BaseGLM(SupervisedModel):
                 f"{count} sample(s) share a level of the covariates that lacks a class, so that level's "
                 "coefficient has no finite optimum. Merge it with another level."
             )
-            warnings.warn(message, stacklevel=3)
+            warnings.warn(message, stacklevel=caller_level())
         if separated:
             message = (
                 "The classes separate perfectly, so the likelihood has no maximum and the coefficients' size "
                 "is arbitrary. Use a penalty: alpha > 0."
             )
-            warnings.warn(message, ConvergenceWarning, stacklevel=3)
+            warnings.warn(message, ConvergenceWarning, stacklevel=caller_level())
         elif not self.converged_:
             warn_unconverged(self)
 
-    def _refit(self, inputs: Inputs, weights: Tensor, offset: Any = None) -> Solution:
+    def _keep_criteria(self, criteria: Criteria) -> None:
+        self.deviance_ = criteria.deviance
+        self.log_likelihood_ = criteria.log_likelihood
+        self.n_parameters_ = criteria.parameters
+        self.bic_ = criteria.bic
+        self.aic_ = criteria.aic
+
+    def _keep_cox(self, task: GLMTask, fit: GLMFit, outcome: Survival) -> None:
+        """Keep a Poisson fit whose baseline hazard has settled as the Cox model that it is."""
+        self._keep_fit(task, fit)
+        poisson_deviance = self.deviance_
+        self._keep_criteria(partial_criteria(task, fit, outcome))
+        self.objective_ += (self.deviance_ - poisson_deviance) / (2 * outcome.weights.sum())
+        level, baseline = centred_baseline(outcome.risk_sets(outcome.weights), eta_of(fit))
+        with torch.no_grad():
+            self.module_.intercept.add_(level)
+        self.intercept_ = self.intercept_ + level
+        self._keep_readout(baseline)
+
+    def _refit(self, inputs: Inputs, weights: Tensor) -> Solution:
         """Fit afresh at this fit's rank and penalty, once for each row of `weights`."""
         penalty = (*self._fitted_penalty(), self.module_.penalty_unit)
-        problem = build_problem(self, self._task(inputs, offset), weights, *penalty)
+        problem = build_problem(self, self._task(inputs), weights, *penalty)
         starts = choose_starts(self, inputs.samples, problem, self.module_.rank)
-        samples, stopping = inputs.samples, Stopping(self.tol, self.max_iter)
+        samples = inputs.samples
+        stopping = Stopping(self.tol, self.max_iter)
         if self.tol >= LOOSE_TOL:
             return fit_glm(samples, fused(samples, problem), starts, stopping)
         return improved(self, samples, problem, fit_glm(samples, problem, starts, stopping), stopping)
 
+    @without_autocast
     def inference(
         self, X: Any, y: Any, covariates: Any = None, sample_weight: Any = None, offset: Any = None
     ) -> "GLMInference":
@@ -120,28 +155,50 @@ class BaseGLM(SupervisedModel):
         return infer(self, X, y, covariates, sample_weight, offset)
 
 
-class NumericGLM(BaseGLM, SupervisedRegressor):
+class NumericGLM(HazardMixin, BaseGLM, SupervisedRegressor):
     family: str
     link: str
 
-    def _read_response(self, inputs: Inputs, offset: Any) -> Response:
-        return read_numbers(inputs, offset, self.family, self.link)
+    @property
+    def _outcomes(self) -> tuple[str, ...]:
+        """The default family gives way to a y of event and time."""
+        if self.family == "cox":
+            return ("survival",)
+        is_default = self.family == "gaussian" and self.link == "auto" and not self.firth
+        return ("numbers", "survival") if is_default else ("numbers",)
+
+    def _check_arguments(self) -> None:
+        super()._check_arguments()
+        if self.family == "cox" and (self.link != "auto" or self.firth):
+            raise ValueError("family='cox' takes no link, and no firth.")
+
+    def _read_response(self, inputs: Inputs) -> Response:
+        return read_numbers(inputs, self.family, self.link)
 
     def predict(self, X: Any, covariates: Any = None, offset: Any = None) -> Any:
-        """The expected response."""
+        """The expected response; for a time to an event, the log relative hazard."""
         eta = self._linear_predictor(X, covariates, offset)
-        return like_input(self.module_.mean(eta), X)
+        return like_input(eta if self._is_cox else self.module_.mean(eta), X)
 
+    @without_autocast
     def score(
         self, X: Any, y: Any, covariates: Any = None, sample_weight: Any = None, offset: Any = None
     ) -> float:
-        """The share of the deviance around the mean of y that is explained; R² for the Gaussian family."""
-        inputs = self._read_fitted(X, y, covariates, sample_weight, offset=offset)
+        """The share of the deviance around the mean of y that is explained; R² for the Gaussian family.
+
+        For a time to an event it is Harrell's concordance.
+        """
+        study = self._read_new_study(X, y, covariates, sample_weight, offset=offset)
+        if self._is_cox:
+            return self._headline(study)
+        inputs = self._fitted_inputs(study)
         family = self.module_.family
-        samples, response, weights = inputs.samples, inputs.numeric_y(), inputs.weights
-        check_support(family, response)
+        response = inputs.numeric_y()
+        weights = inputs.weights
+        check_support(family, response, inputs)
         with torch.no_grad():
-            eta = self.module_(samples, inputs.covariates, read_offset(inputs.offset, samples, 1)[0])
+            offset = read_offset(inputs.offset, inputs.samples, 1)[0]
+            eta = self.module_(inputs.samples, inputs.covariates, offset)
         constant = make_family(family.name)  # its default link can express any mean
         level = constant.predictor(weights @ response / weights.sum())
         fitted = float(weights @ family.deviance(eta, response))
@@ -160,17 +217,12 @@ class LabelGLM(BaseGLM, SupervisedClassifier):
     link: str
     class_weight: Any
 
-    def _read_response(self, inputs: Inputs, offset: Any) -> Response:
-        return read_labels(inputs, offset, self.link, self.class_weight)
-
-    def _scores(self, X: Any, covariates: Any, offset: Any) -> Tensor:
-        covariates, offset = self._matched(X, covariates=covariates, offset=offset).values()
-        samples, table = self._read_new(X, covariates)
-        with torch.no_grad():
-            return self.module_(samples, table, read_offset(offset, samples, self.module_.n_outputs).T)
+    def _read_response(self, inputs: Inputs) -> Response:
+        return read_labels(inputs, self.link, self.class_weight)
 
     def _log_proba(self, X: Any, covariates: Any, offset: Any) -> Tensor:
-        eta, log_parts = self._scores(X, covariates, offset), self.module_.family.link.log_parts
+        eta = self._linear_predictor(X, covariates, offset)
+        log_parts = self.module_.family.link.log_parts
         if eta.ndim == 2 or log_parts is None:
             return eta.log_softmax(1)
         # The log link reaches probability 1 at η = 0, which new samples may pass.
@@ -178,7 +230,7 @@ class LabelGLM(BaseGLM, SupervisedClassifier):
         return torch.stack([failure, success], 1)
 
     def _decision(self, X: Any, covariates: Any, offset: Any) -> Tensor:
-        eta = self._scores(X, covariates, offset)
+        eta = self._linear_predictor(X, covariates, offset)
         return eta if eta.ndim == 2 else eta - self.module_.family.predictor(eta.new_tensor(0.5))
 
     def decision_function(self, X: Any, covariates: Any = None, offset: Any = None) -> Any:
@@ -195,10 +247,10 @@ class LabelGLM(BaseGLM, SupervisedClassifier):
 
     def predict(self, X: Any, covariates: Any = None, offset: Any = None) -> Any:
         """The most probable labels. Text labels come back as NumPy whatever the input."""
-        return self._labels(self._decision(X, covariates, offset), X)
+        return self._predictions(self._decision(X, covariates, offset), X)
 
     def score(
         self, X: Any, y: Any, covariates: Any = None, sample_weight: Any = None, offset: Any = None
     ) -> float:
         """The share of correct predictions."""
-        return self._score(accuracy_score, X, y, sample_weight, covariates=covariates, offset=offset)
+        return self._accuracy(X, y, covariates, sample_weight, offset)

@@ -3,15 +3,32 @@
 from dataclasses import KW_ONLY, dataclass
 from typing import Any, Self
 
-from tensorreg.models.glm.base import LabelGLM, NumericGLM
-from tensorreg.models.glm.solve import solve
+from tensorreg.models.glm.base import BaseGLM, LabelGLM, NumericGLM, Solved
+from tensorreg.models.glm.solve import GLMTask, solve
 from tensorreg.models.glm.wald.firth import solve_firth
 from tensorreg.runtime.docstrings import documented
 
 
+class FixedGLM(BaseGLM):
+    alpha: float
+    l1_ratio: float
+
+    def fit(
+        self, X: Any, y: Any, covariates: Any = None, sample_weight: Any = None, offset: Any = None
+    ) -> Self:
+        """Fit to X of shape (n, p₁, …, p_D). `offset` is added to η as it is; covariates are unpenalised."""
+        return self._fit_given(X, y, covariates, sample_weight, offset=offset)
+
+    def _solve(self, task: GLMTask) -> Solved:
+        return Solved(solve_firth(self, task) if self.firth else solve(self, task), self.l1_ratio)
+
+    def _fitted_penalty(self) -> tuple[float, float]:
+        return float(self.alpha), self.l1_ratio
+
+
 @documented()
 @dataclass(eq=False, repr=False)
-class TensorGLM(NumericGLM):
+class TensorGLM(FixedGLM, NumericGLM):
     """A generalised linear model whose coefficient array has CP rank `rank` (Zhou, Li and Zhu 2013).
 
     Minimises deviance / (2n) + Σ P(|β|) over the entries β of the factors.
@@ -21,7 +38,8 @@ class TensorGLM(NumericGLM):
     rank : int
         The number of components; with more than two classes, for each class.
     family : str
-        "gaussian", "binomial", "poisson", "gamma" or "inverse_gaussian".
+        "gaussian", "binomial", "poisson", "gamma", "inverse_gaussian" or "cox". A y of `event` and `time`
+        gives Cox's model under the default too. Its loss is minus the log partial likelihood over n.
     link : str
         "auto" is the identity for the Gaussian, the logit for the binomial, and else the log.
     alpha : float
@@ -87,22 +105,10 @@ class TensorGLM(NumericGLM):
     firth: bool = False
     penalty_unit: float = 1.0
 
-    def fit(
-        self, X: Any, y: Any, covariates: Any = None, sample_weight: Any = None, offset: Any = None
-    ) -> Self:
-        """Fit to X of shape (n, p₁, …, p_D). `offset` is added to η as it is; covariates are unpenalised."""
-        inputs = self._read_inputs(X, y, covariates, sample_weight, offset=offset)
-        task = self._task(inputs, inputs.offset)
-        self._keep_fit(task, solve_firth(self, task) if self.firth else solve(self, task))
-        return self
-
-    def _fitted_penalty(self) -> tuple[float, float]:
-        return float(self.alpha), self.l1_ratio
-
 
 @documented(TensorGLM)
 @dataclass(eq=False, repr=False)
-class TensorLogisticRegression(LabelGLM):
+class TensorLogisticRegression(FixedGLM, LabelGLM):
     """`TensorGLM` for class labels: binomial for two, and multinomial beyond, with `rank` components a class.
 
     Parameters
@@ -149,15 +155,3 @@ class TensorLogisticRegression(LabelGLM):
     missing: str = "error"
     firth: bool = False
     penalty_unit: float = 1.0
-
-    def fit(
-        self, X: Any, y: Any, covariates: Any = None, sample_weight: Any = None, offset: Any = None
-    ) -> Self:
-        """Fit to X of shape (n, p₁, …, p_D). `offset` is added to η as it is; covariates are unpenalised."""
-        inputs = self._read_inputs(X, y, covariates, sample_weight, offset=offset)
-        task = self._task(inputs, inputs.offset)
-        self._keep_fit(task, solve_firth(self, task) if self.firth else solve(self, task))
-        return self
-
-    def _fitted_penalty(self) -> tuple[float, float]:
-        return float(self.alpha), self.l1_ratio

@@ -8,9 +8,9 @@ import torch
 from torch import Tensor
 
 from tensorreg.estimator.arguments import check_option
-from tensorreg.estimator.inputs import Inputs, apply_class_weight, encode_labels, read_column, read_covariates
-from tensorreg.labels.outputs import to_numpy
+from tensorreg.estimator.inputs import Inputs, encode_labels, to_samples
 from tensorreg.objectives.families import FAMILIES, Family, make_family
+from tensorreg.outcomes.classes import apply_class_weight
 from tensorreg.samples import Samples
 
 
@@ -32,39 +32,40 @@ class Response:
         return apply_class_weight(weights, self.class_weight, self.classes, self.codes)
 
 
-def read_numbers(inputs: Inputs, offset: Any, family_name: str, link: str) -> Response:
+def read_numbers(inputs: Inputs, family_name: str, link: str) -> Response:
     names = [name for name in FAMILIES if name != "multinomial"]
-    family = make_family(check_option("family", family_name, names), link)
-    y, codes = inputs.numeric_y(), None
-    check_support(family, y)
+    family = make_family(check_option("family", family_name, [*names, "cox"]), link)
+    y = inputs.numeric_y()
+    codes = None
+    check_support(family, y, inputs)
     if family.name == "binomial" and ((y == 0) | (y == 1)).all():
         codes = encode_labels(inputs)[1]
-    return Response(family, y[None], read_offset(offset, inputs.samples, 1), codes=codes)
+    return Response(family, y[None], read_offset(inputs.offset, inputs.samples, 1), codes=codes)
 
 
-def read_labels(inputs: Inputs, offset: Any, link: str, class_weight: Any) -> Response:
+def read_labels(inputs: Inputs, link: str, class_weight: Any) -> Response:
     classes, codes = encode_labels(inputs)
     y = inputs.weights.new_tensor(codes == np.arange(len(classes))[:, None])
-    name, y = ("binomial", y[1:]) if len(classes) == 2 else ("multinomial", y)
-    offset = read_offset(offset, inputs.samples, len(y))
+    name = "binomial" if len(classes) == 2 else "multinomial"
+    y = y[1:] if len(classes) == 2 else y
+    offset = read_offset(inputs.offset, inputs.samples, len(y))
     return Response(make_family(name, link), y, offset, classes, codes, class_weight)
 
 
-def read_offset(offset: Any, samples: Samples, outputs: int) -> Tensor:
+def read_offset(offset: np.ndarray | None, samples: Samples, outputs: int) -> Tensor:
     """(outputs, n)."""
     if offset is None:
         return torch.zeros(1, samples.n, dtype=samples.dtype, device=samples.device)
-    if outputs == 1:
-        return read_column(offset, "offset", samples)[None]
-    if to_numpy(offset).shape != (samples.n, outputs):
+    table = to_samples(offset, "offset", samples).reshape(samples.n, -1)
+    if table.shape[1] != outputs:
         raise ValueError(f"offset needs a column for each class, shape {(samples.n, outputs)}.")
-    return read_covariates(offset, samples).T
+    return table.T
 
 
-def check_support(family: Family, y: Tensor) -> None:
-    for position in (~family.allows(y)).nonzero()[:1, 0].tolist():
+def check_support(family: Family, y: Tensor, inputs: Inputs) -> None:
+    for row in (~family.allows(y)).nonzero()[:1, 0].tolist():
         hint = " For class labels use TensorLogisticRegression." if family.name == "binomial" else ""
         raise ValueError(
             f"y must be {family.support} for the {family.name} family; "
-            f"position {position} holds {y[position]:g}.{hint}"
+            f"position {inputs.position(row)} holds {y[row]:g}.{hint}"
         )

@@ -1,27 +1,60 @@
 """The tensor GLM with its rank and penalty chosen from the data."""
 
-from dataclasses import KW_ONLY, dataclass, field
+from dataclasses import KW_ONLY, dataclass
 from typing import Any, ClassVar, Self
 
 from tensorreg.estimator.inputs import Inputs
-from tensorreg.models.glm.base import BaseGLM, LabelGLM, NumericGLM
+from tensorreg.models.glm.base import BaseGLM, LabelGLM, NumericGLM, Solved
 from tensorreg.models.glm.estimators import TensorGLM
 from tensorreg.models.glm.search import GLMChoice, search
+from tensorreg.models.glm.solve import GLMTask
 from tensorreg.runtime.docstrings import documented
 
 
 def tune(estimator: BaseGLM, inputs: Inputs) -> GLMChoice:
     """Search, and keep the best fit on `estimator`. The result also has that candidate's η in each fold."""
-    task = estimator._task(inputs, inputs.offset)
+    task = estimator._task(inputs)
     fit, choice = search(estimator, task)
     estimator._keep_fit(task, fit)
     choice.keep(estimator)
     return choice
 
 
+class TunedGLM(BaseGLM):
+    __metadata_request__fit: ClassVar = {"groups": True}
+
+    alpha_: float
+    l1_ratio_: float
+    penalty_unit_ = 1.0
+
+    def fit(
+        self,
+        X: Any,
+        y: Any,
+        covariates: Any = None,
+        sample_weight: Any = None,
+        offset: Any = None,
+        groups: Any = None,
+    ) -> Self:
+        """Score the ranks and penalties, and keep the best fit to all the data. A group stays in one fold."""
+        return self._fit_given(X, y, covariates, sample_weight, groups, offset)
+
+    def _solve(self, task: GLMTask) -> Solved:
+        fit, choice = search(self, task)
+        return Solved(fit, choice.best["l1_ratio"], choice.keep)
+
+    def _fitted_penalty(self) -> tuple[float, float]:
+        return self.alpha_, self.l1_ratio_
+
+    def _pinned(self) -> dict[str, object]:
+        """One candidate needs no folds to be chosen."""
+        candidate = {"ranks": [self.module_.rank], "alphas": [self.alpha_], "l1_ratio": self.l1_ratio_}
+        return candidate | {"criterion": "aic"}
+
+
 @documented(TensorGLM)
 @dataclass(eq=False, repr=False)
-class TensorGLMCV(NumericGLM):
+class TensorGLMCV(TunedGLM, NumericGLM):
     """`TensorGLM` with `rank_` and `alpha_` chosen by cross-validated deviance, BIC or AIC.
 
     Parameters
@@ -61,12 +94,6 @@ class TensorGLMCV(NumericGLM):
     ((4, 3), True)
     """
 
-    __metadata_request__fit: ClassVar = {"groups": True}
-
-    alpha_: float = field(init=False)
-    l1_ratio_: float = field(init=False)
-    penalty_unit_ = 1.0
-
     ranks: Any = (1, 2, 3)
     _: KW_ONLY
     alphas: Any = None
@@ -89,26 +116,10 @@ class TensorGLMCV(NumericGLM):
     verbose: bool | int = False
     missing: str = "error"
 
-    def fit(
-        self,
-        X: Any,
-        y: Any,
-        covariates: Any = None,
-        sample_weight: Any = None,
-        offset: Any = None,
-        groups: Any = None,
-    ) -> Self:
-        """Score the ranks and penalties, and keep the best fit to all the data. A group stays in one fold."""
-        tune(self, self._read_inputs(X, y, covariates, sample_weight, groups, offset))
-        return self
-
-    def _fitted_penalty(self) -> tuple[float, float]:
-        return self.alpha_, self.l1_ratio_
-
 
 @documented(TensorGLMCV)
 @dataclass(eq=False, repr=False)
-class TensorLogisticRegressionCV(LabelGLM):
+class TensorLogisticRegressionCV(TunedGLM, LabelGLM):
     """`TensorLogisticRegression`, tuned as `TensorGLMCV` is, on stratified folds.
 
     Parameters
@@ -133,12 +144,6 @@ class TensorLogisticRegressionCV(LabelGLM):
     ((4, 3), (5,))
     """
 
-    __metadata_request__fit: ClassVar = {"groups": True}
-
-    alpha_: float = field(init=False)
-    l1_ratio_: float = field(init=False)
-    penalty_unit_ = 1.0
-
     ranks: Any = (1, 2, 3)
     _: KW_ONLY
     alphas: Any = None
@@ -160,19 +165,3 @@ class TensorLogisticRegressionCV(LabelGLM):
     random_state: Any = None
     verbose: bool | int = False
     missing: str = "error"
-
-    def fit(
-        self,
-        X: Any,
-        y: Any,
-        covariates: Any = None,
-        sample_weight: Any = None,
-        offset: Any = None,
-        groups: Any = None,
-    ) -> Self:
-        """Score the ranks and penalties, and keep the best fit to all the data. A group stays in one fold."""
-        tune(self, self._read_inputs(X, y, covariates, sample_weight, groups, offset))
-        return self
-
-    def _fitted_penalty(self) -> tuple[float, float]:
-        return self.alpha_, self.l1_ratio_

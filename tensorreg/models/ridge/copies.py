@@ -77,21 +77,3 @@ def _repeat_by_chance(inputs: Inputs) -> bool:
         return False
     first = first_copies(inputs.samples)
     return bool((np.bincount(first)[first] > 1).mean() > 0.2)
-
-
-def design_effect(targets: Tensor, scores: Tensor, weights: Tensor, groups: np.ndarray | None) -> Tensor:
-    """How many samples are worth an independent one, (B,), as evidence that `scores` follow `targets`.
-
-    Both are (B, outputs, n). A patient's epochs share their label, but as far as their scores err
-    independently, each is evidence of its own.
-    """
-    if groups is None:
-        return targets.new_ones(len(targets))
-    shares, rows = weights / weights.sum(), slice(-scores.shape[1], None)
-    y, s = (to_numpy(each - (each @ shares)[..., None]) for each in (targets[:, rows], scores))
-    own = to_numpy(shares)
-    slopes = (y * s) @ own / (np.square(y) @ own).clip(1e-300)
-    parts = (y * (s - slopes[..., None] * y)).sum(1) * own
-    order = np.argsort(codes := np.unique(groups, return_inverse=True)[1], kind="stable")
-    sums = np.add.reduceat(parts[:, order], np.flatnonzero(np.diff(codes[order], prepend=-1)), axis=1)
-    return targets.new_tensor((np.square(sums).sum(1) / np.square(parts).sum(1).clip(1e-300)).clip(1))

@@ -1,42 +1,38 @@
 """Ridge regression and classification under a prior with one covariance per mode."""
 
 import warnings
-from dataclasses import KW_ONLY, dataclass
-from importlib import import_module
+from dataclasses import KW_ONLY, dataclass, replace
 from typing import Any
 
 import numpy as np
 import torch
 from sklearn.base import clone
 from sklearn.exceptions import ConvergenceWarning
-from torch import Tensor
 
 from tensorreg.estimator.arguments import check_flags, check_number, check_option, check_seed
-from tensorreg.estimator.supervised import SupervisedModel
+from tensorreg.estimator.base import without_autocast
+from tensorreg.estimator.inputs import Inputs
+from tensorreg.labels.messages import caller_level
 from tensorreg.labels.outputs import to_numpy
-from tensorreg.models.ridge.base import DenseClassifier, DenseModel, Part, Training
+from tensorreg.models.ridge.base import DenseClassifier, DenseModel, DenseRegressor
 from tensorreg.models.ridge.copies import first_copies
 from tensorreg.models.ridge.iterative import exact_limit, fit_iteratively
-from tensorreg.models.ridge.outcomes.components import LEADING, fit_components
-from tensorreg.models.ridge.outcomes.regressor import DenseRegressor
+from tensorreg.models.ridge.outcomes.components import search_components
+from tensorreg.models.ridge.outcomes.cox import fit_exactly
+from tensorreg.models.ridge.outcomes.training import LinearFit, Training
 from tensorreg.models.ridge.priors import read_priors
 from tensorreg.models.ridge.relevance import refit_focused
 from tensorreg.models.ridge.search import RidgeFit, Search, Space
 from tensorreg.models.ridge.spectrum import RELATIVE_ALPHAS, LeaveOut
+from tensorreg.outcomes.base import Outcome
+from tensorreg.outcomes.survival import Survival
 from tensorreg.runtime.docstrings import documented
 from tensorreg.runtime.memory import batches
 from tensorreg.selection.results import Row, cv_results
+from tensorreg.study.matching import Data
+from tensorreg.study.study import Study
 
-
-@dataclass(frozen=True)
-class RidgeModels:
-    """A batch of fits on the scale of η: the response, or log odds."""
-
-    coef: Tensor  # (B, outputs, *shape)
-    fixed: Tensor  # (B, outputs, 1 + covariates)
-    held_out: Tensor  # (B, outputs, n)
-    fit: RidgeFit  # the least-squares fit behind them
-    space: Space
+_RAW, _STANDARDIZED = 0, 1  # the scalings of the entries, as `Space` numbers them
 
 
 class BaseRidge(DenseModel):
@@ -47,13 +43,7 @@ class BaseRidge(DenseModel):
     alpha: float | str
     relevance: bool
     class_weight: Any = None
-
-    def _for_survival(self) -> SupervisedModel:
-        kind = import_module("tensorreg").AutoTensorSurvival  # which builds on this module
-        return self._twin(kind, candidates=["ridge"])
-
-    def _for_numbers(self) -> "BaseRidge":
-        return self._twin(TensorRidge)
+    priors_: list[str]
 
     def _check_arguments(self) -> None:
         super()._check_arguments()
@@ -65,33 +55,59 @@ class BaseRidge(DenseModel):
         if not isinstance(self.standardize, bool | np.bool_) and str(self.standardize) != "auto":
             raise ValueError(f"standardize must be True, False or 'auto'; got {self.standardize!r}.")
 
-    def _fit(self, training: Training, searched: RidgeFit | None = None) -> RidgeModels:
-        models = self._solve(training, training.inputs.y[None], searched)
-        fit, space = models.fit, models.space
-        held_out = Part(self, models.held_out[0], fit.counts)
-        self._keep_dense(training, models.coef[0], models.fixed[0], held_out)
-        self._keep_search(fit, space)
-        return models
+    def _fit_outcome(self, inputs: Inputs, outcome: Outcome) -> None:
+        if self.alpha == "auto" or not isinstance(outcome, Survival):
+            super()._fit_outcome(inputs, outcome)
+            return
+        # A given penalty defines an objective only if nothing else is left to choose.
+        fixed = self._twin(
+            TensorRidge,
+            priors="independent" if isinstance(self.priors, str) and self.priors == "auto" else self.priors,
+            standardize=False if self.standardize == "auto" else self.standardize,
+        )
+        self._keep_fit(*fit_exactly(fixed._solve, inputs, outcome, type(self).__name__))
 
-    def _fit_outcomes(self, training: Training, scores: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        design = training.design
+    def _space(self, training: Training) -> Space:
+        if self.standardize == "auto":
+            scalings = (_RAW,) if training.design.evenly_spread else (_RAW, _STANDARDIZED)
+        else:
+            scalings = (_STANDARDIZED if self.standardize else _RAW,)
+        alpha = None if self.alpha == "auto" else float(self.alpha)
+        return Space(scalings, read_priors(self.priors, training.inputs), alpha, bool(self.relevance))
+
+    def _search(
+        self, training: Training, responses: np.ndarray | None = None, searched: RidgeFit | None = None
+    ) -> RidgeFit:
+        """The least-squares fit to the working response, or to each row of `responses` (B, n).
+
+        Many samples, and `relevance`, allow only one row. `searched` is the same fit without `relevance`, if
+        there is one to build on.
+        """
         inputs = training.inputs
+        kind = training.working.kind
         space = self._space(training)
+        targets = training.scores(responses)
         seed = check_seed(self.random_state)
         if inputs.samples.n > exact_limit(inputs.samples.sample_size, space.is_one_prior):
-            fit = fit_iteratively(design, space, scores[None], inputs, False, seed, self.verbose)
-        else:
-            search = Search(
-                LeaveOut(design, inputs.groups, training.observations), space, scores[None, :LEADING]
+            return fit_iteratively(
+                training.design, space, targets, inputs, kind == "classes", seed, self.verbose
             )
-            fit = fit_components(search, found := search.run(self.verbose), scores)
-            if space.relevance:  # which the leading components decide, and get
-                own = refit_focused(search, found, inputs.groups, seed)
-                fit.coef[:, :LEADING], fit.held_out[:, :LEADING] = own.coef, own.held_out
-        self._keep_search(fit, space)
-        return fit.coef[0], fit.held_out[0], fit.counts
+        leave_out = LeaveOut(training.design, inputs.groups, training.observations)
+        if kind == "several":
+            return search_components(leave_out, space, targets[0], inputs.groups, seed, self.verbose)
+        search = Search(leave_out, space, targets)
+        fit = searched or search.run(self.verbose)
+        return refit_focused(search, fit, inputs.groups, seed) if space.relevance else fit
 
-    def _keep_search(self, fit: RidgeFit, space: Space) -> None:
+    def _solve(self, training: Training) -> LinearFit:
+        return self._as_linear(training, self._search(training))
+
+    def _as_linear(self, training: Training, fit: RidgeFit) -> LinearFit:
+        """The result of `_search` on the scale of η, with the record of the search."""
+        if not fit.converged:
+            message = f"{type(self).__name__} did not converge. Raise alpha, or pass X as float64."
+            warnings.warn(message, ConvergenceWarning, stacklevel=caller_level())
+        space = self._space(training)
         rows: list[Row] = [
             {
                 "priors": "; ".join(prior.words for prior in space.priors(trial.choice)),
@@ -103,41 +119,17 @@ class BaseRidge(DenseModel):
             for trial, share in zip(fit.trials, fit.shares[:, 0])
         ]
         best = rows[fit.winner]
-        self.priors_, self.alpha_ = best["priors"].split("; "), best["alpha"]
-        self.standardize_, self.cv_results_ = best["standardize"], cv_results(rows)
-        self.converged_ = fit.converged
-        if not fit.converged:
-            message = f"{type(self).__name__} did not converge. Raise alpha, or pass X as float64."
-            warnings.warn(message, ConvergenceWarning, stacklevel=3)
+        attributes = {
+            "priors_": best["priors"].split("; "),
+            "alpha_": best["alpha"],
+            "standardize_": best["standardize"],
+            "cv_results_": cv_results(rows),
+            "converged_": fit.converged,
+        }
+        coef, fixed, held_out = training.on_scale(fit.coef, fit.held_out, fit.counts)
+        return LinearFit(coef[0], fixed[0], held_out[0], fit.counts, attributes)
 
-    def _space(self, training: Training) -> Space:
-        tried = (0,) if training.design.evenly_spread else (0, 1)
-        return Space(
-            tried if isinstance(self.standardize, str) else (int(self.standardize),),
-            read_priors(self.priors, training.inputs),
-            None if isinstance(self.alpha, str) else float(self.alpha),
-            bool(self.relevance),
-        )
-
-    def _solve(
-        self, training: Training, responses: np.ndarray, searched: RidgeFit | None = None
-    ) -> RidgeModels:
-        """Fit each row of `responses` (B, n). Many samples, and `relevance`, allow only one row.
-
-        `searched` is the same fit without `relevance`, if there is one to build on.
-        """
-        inputs, design, classes = training.inputs, training.design, training.classes
-        space = self._space(training)
-        targets, seed = training.scores(responses), check_seed(self.random_state)
-        if inputs.samples.n > exact_limit(inputs.samples.sample_size, space.is_one_prior):
-            fit = fit_iteratively(design, space, targets, inputs, classes is not None, seed, self.verbose)
-        else:
-            leave_out = LeaveOut(design, inputs.groups, training.observations)
-            search = Search(leave_out, space, targets)
-            fit = searched or search.run(self.verbose)
-            fit = refit_focused(search, fit, inputs.groups, seed) if space.relevance else fit
-        return RidgeModels(*training.on_scale(responses, fit.coef, fit.held_out, fit.counts), fit, space)
-
+    @without_autocast
     def fit_predict_many(
         self,
         X: Any,
@@ -155,36 +147,53 @@ class BaseRidge(DenseModel):
         Y = to_numpy(Y)
         if Y.ndim != 2 or not len(Y):
             raise ValueError(f"Y must hold a row for each response; got shape {Y.shape}.")
-        model = clone(self).set_params(verbose=False).fit(X, Y[0], covariates, groups=groups)
-        classes = model.classes_ if isinstance(model, DenseClassifier) else None
-        if classes is None and not np.isfinite(Y := Y.astype(np.float64)).all():
-            raise ValueError("Y contains NaN or infinity.")
-        if classes is not None and not (
-            np.isin(Y, classes).all() and all((label == Y).any(1).all() for label in classes)
-        ):
-            raise ValueError(f"Every row of Y must hold the same classes, {classes.tolist()}.")
-        inputs = model._read_fitted(X, Y[0], covariates, groups=groups)
+        study = Study.read(X, Y[0], covariates, groups=groups, expects=self._expectation())
+        return self._predict_many(study.held(self.device), Y, X_new, new_covariates)
+
+    def _predict_many(self, study: Study, Y: np.ndarray, X_new: Data, new_covariates: Data) -> np.ndarray:
+        outcome = replace(study.outcome, y=Y[0]).for_training()
+        study = study.with_outcome(outcome)
+        model = clone(self).set_params(verbose=False)._fit_study(study)
+        Y = _checked_rows(Y, model.classes_ if outcome.has_labels else None)
+        new_study = model._read_new_study(X_new, covariates=new_covariates)
+        ordered = study.take(study.order)
+        inputs = model._fitted_inputs(ordered)
         samples = inputs.samples
-        repeats = (first_copies(samples) < np.arange(samples.n)).any()
         if (
-            repeats
-            or getattr(self, "ordinal", False)
+            (first_copies(samples) < np.arange(samples.n)).any()
+            or not outcome.is_its_own_scale
             or self.class_weight
             or self.relevance
             or model.filled_share_
             or samples.n > exact_limit(samples.sample_size)
         ):
-            fits = (model.fit(X, y, covariates, groups=groups) for y in Y)
-            return np.stack([to_numpy(each._linear_predictor(X_new, new_covariates)) for each in fits])
-        new, table = model._read_new(X_new, new_covariates)
+            studies = (study.with_outcome(replace(outcome, y=y)) for y in Y)
+            with torch.no_grad():
+                return np.stack([to_numpy(model._fit_study(each)._eta(new_study)) for each in studies])
+        new, table = model._new_samples(new_study)
         table = torch.nn.functional.pad(table.double(), (1, 0), value=1.0)
-        training, outputs, etas = model._training(inputs), model.module_.n_outputs, []
+        training = model._training(inputs, ordered.outcome)
+        outputs = model.module_.n_outputs
         row_bytes = 8 * outputs * (3 * samples.sample_size + 4 * len(RELATIVE_ALPHAS) * samples.n)
+        etas = []
         for rows in batches(len(Y), row_bytes):
-            models = model._solve(training, Y[rows])
-            scores = new.score(models.coef.flatten(0, 1).to(new.dtype)).view(-1, outputs, new.n)
-            etas.append((scores + models.fixed @ table.T).to(new.dtype).mT.squeeze(2))
+            responses = Y[rows][:, study.order]
+            fit = model._search(training, responses)
+            coef, fixed, _ = training.on_scale(fit.coef, fit.held_out, fit.counts, responses)
+            scores = new.score(coef.flatten(0, 1).to(new.dtype)).view(-1, outputs, new.n)
+            etas.append((scores + fixed @ table.T).to(new.dtype).mT.squeeze(2))
         return to_numpy(torch.cat(etas))
+
+
+def _checked_rows(Y: np.ndarray, classes: np.ndarray | None) -> np.ndarray:
+    if classes is None:
+        numbers = Y.astype(np.float64)
+        if not np.isfinite(numbers).all():
+            raise ValueError("Y contains NaN or infinity.")
+        return numbers
+    if not (np.isin(Y, classes).all() and all((label == Y).any(1).all() for label in classes)):
+        raise ValueError(f"Every row of Y must hold the same classes, {classes.tolist()}.")
+    return Y
 
 
 @documented()
@@ -196,14 +205,16 @@ class TensorRidge(BaseRidge, DenseRegressor):
     equally well.
 
     y may hold several outcomes, of shape (n_samples, q_1, …), with NaN for gaps. `coef_` then gains those
-    axes in front. `predict_interval` gives an interval around each prediction.
+    axes in front. `predict_interval` gives an interval around each prediction. A table of `event` and `time`
+    as y gives a Cox model, with `predict_survival`.
 
     Parameters
     ----------
     priors : str, or list with a name or a covariance matrix for each mode
         The names are "auto", "independent" (or "identity"), "smooth", "following", "whitening" and "shared".
     alpha : float or "auto"
-        The penalty's strength, as in scikit-learn's `Ridge`.
+        The penalty's strength, as in scikit-learn's `Ridge`. For a time to an event, a number gives the
+        exact penalised Cox model. "auto" then means independent `priors`, and no standardising.
     standardize : bool or "auto"
         Whether the prior is on the coefficients of entries with unit variance; "auto" tries both.
     summary_rank

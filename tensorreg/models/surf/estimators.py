@@ -19,6 +19,7 @@ from tensorreg.estimator.arguments import (
 )
 from tensorreg.estimator.inputs import Inputs, read_inputs
 from tensorreg.estimator.supervised import SupervisedRegressor
+from tensorreg.labels.messages import caller_level
 from tensorreg.labels.outputs import to_numpy
 from tensorreg.models.surf.deflation import SOLVERS, Component, FitBatches, deflate
 from tensorreg.models.surf.path import SURFPath
@@ -32,6 +33,7 @@ from tensorreg.samples import Samples
 from tensorreg.selection.criteria import pooled_scores
 from tensorreg.selection.folds import fold_weights
 from tensorreg.selection.grids import report_edges
+from tensorreg.study.study import Study
 
 
 @documented()
@@ -169,10 +171,13 @@ class SURFRegressor(SupervisedRegressor):
         self, X: Any, y: Any, covariates: Any = None, sample_weight: Any = None, groups: Any = None
     ) -> Self:
         """Fit to X of shape (n, p_1, …, p_D). Samples that share a value of `groups` stay in one fold."""
+        return self._fit_given(X, y, covariates, sample_weight, groups)
+
+    def _learn(self, study: Study) -> None:
         settings = replace(self._settings(), **checkpoint.earlier_defaults(self, l2=0.01))
         seed = check_seed(self.random_state)
-        _refuse_shards(X)
-        inputs = self._read_inputs(X, y, covariates, sample_weight, groups)
+        _refuse_shards(study.single_array(type(self).__name__).source)
+        inputs, _ = self._prepare(study)
         response = inputs.numeric_y()
 
         train, held = inputs.weights[None], torch.zeros_like(inputs.weights)[None]
@@ -197,15 +202,11 @@ class SURFRegressor(SupervisedRegressor):
         self.converged_ = all(component["converged"] for component in components)
         self.grid_edges_ = {"rank": "largest"} if settings.l1 is None and len(kept) == self.max_rank else {}
         self._warn()
-        return self
 
     _title = "SURF regression"
     _method = "a sum of sparse unit-rank regressions (SURF; He et al. 2018)"
     _tuned = ("rank", "l1")  # its l2 is set, and not searched
     _shards = False
-
-    def _sparse_stand_in(self) -> Self:
-        return self
 
     def _pinned(self) -> dict[str, object]:
         return {"l1": self.l1_}
@@ -235,7 +236,7 @@ class SURFRegressor(SupervisedRegressor):
             warn_unconverged(self, "Raise max_iter, tol or l2.")
         else:
             message = f"A path ran out of its max_steps={self.max_steps} steps. Raise max_steps or step_size."
-            warnings.warn(message, ConvergenceWarning, stacklevel=3)
+            warnings.warn(message, ConvergenceWarning, stacklevel=caller_level())
 
 
 def _settings(step_size: Any, l2: Any, xi: Any, max_steps: Any, **others: Any) -> Settings:

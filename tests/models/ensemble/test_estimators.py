@@ -9,13 +9,21 @@ from sklearn.metrics import r2_score, roc_auc_score
 
 import tensorreg
 from tensorreg import AutoTensorRegressor, TensorEnsembleClassifier, TensorEnsembleRegressor
-from tensorreg.models.auto.blend import Judge
-from tensorreg.models.ensemble.blend import calibrated, view_shares
-from tensorreg.models.ridge.base import Part
+from tensorreg.models.blend.judge import Judge, Part
+from tensorreg.models.blend.rule import Rule, blend
+from tensorreg.models.ensemble.fitting import _views_rule
+from tensorreg.outcomes.fitting.working import WorkingClasses
 from tensorreg.samples import StreamedSamples
 from tests.kernels.simulated import simulated_gpu
 from tests.report.reading import Read
 from tests.runner.command import run, signal
+
+
+def two_classes():
+    """A judge of 40 samples, whose classes alternate."""
+    members = torch.eye(2, dtype=torch.float64).repeat(1, 20)
+    working = WorkingClasses(np.arange(40) % 2, np.ones(40), np.arange(2))
+    return Judge(working, members, members.sum(0), True)
 
 
 def rhythm(n, rng):
@@ -55,22 +63,23 @@ def test_where_the_linear_model_is_enough_the_result_is_that_model():
     ("size", "arrays", "alone"), [(0.002, 1, True), (0.3, 1, False), (0.3, 3, True), (2.0, 3, False)]
 )
 def test_a_steady_but_tiny_lead_earns_a_view_no_share(size, arrays, alone):
-    members = torch.eye(2, dtype=torch.float64).repeat(1, 20)
-    judge, ones = Judge(members, members.sum(0), True, True), members.sum(0)
+    judge = two_classes()
+    members, ones = judge.targets, judge.weights
     parts = {
         "linear": Part(None, 0 * members[:1], ones),
         "power": Part(None, size * members.diff(dim=0) * torch.linspace(0.8, 1.2, 40), ones),
     }
-    assert (view_shares(judge, parts, arrays)["linear"] == 1) == alone
+    assert (blend(judge, parts, _views_rule(arrays)).shares["linear"] == 1) == alone
 
 
 def test_a_blend_is_never_surer_than_its_parts():
-    members = torch.eye(2, dtype=torch.float64).repeat(1, 20)
-    judge, ones, signs = Judge(members, members.sum(0), True, True), members.sum(0), members.diff(dim=0)
+    judge = two_classes()
+    ones, signs = judge.weights, judge.targets.diff(dim=0)
     lucky = dict.fromkeys("ab", Part(None, 0.1 * signs, ones))
-    assert calibrated(judge, lucky, {"a": 0.5, "b": 0.5})[0].multipliers == {"a": 0.5, "b": 0.5}
+    assert blend(judge, lucky, Rule()).multipliers == pytest.approx({"a": 0.5, "b": 0.5})
+    assert blend(judge, lucky, Rule(may_raise_confidence=True)).multipliers["a"] > 1
     rash = dict.fromkeys("ab", Part(None, 9 * signs * (1 - 2 * (torch.arange(40) < 8)), ones))
-    assert calibrated(judge, rash, {"a": 0.5, "b": 0.5})[0].multipliers["a"] < 0.1
+    assert blend(judge, rash, Rule()).multipliers["a"] < 0.1
 
 
 @pytest.mark.filterwarnings("ignore:Sample")

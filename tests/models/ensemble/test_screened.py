@@ -7,6 +7,7 @@ import tensorreg
 from tensorreg import AutoTensorRegressor, TensorEnsembleClassifier, TensorEnsembleRegressor, constants
 from tensorreg.models.ensemble.screened import ScreenedRidge
 from tensorreg.samples import StreamedSamples
+from tensorreg.study.study import Study
 from tests.kernels.simulated import simulated_gpu
 from tests.report.reading import Read
 
@@ -47,7 +48,11 @@ def test_one_candidate_is_a_weighted_ridge_on_the_leading_entries(rng, monkeypat
 def test_choosing_entries_does_not_make_noise_look_predictable(rng):
     X, y = rng.standard_normal((60, 40, 50)), rng.standard_normal(60)
     model = ScreenedRidge()
-    held_out = model._fit(model._training(model._read_inputs(X, y, None, None, None))).held_out[0].numpy()
+    held_out = (
+        model._fit(model._training(*model._prepare(Study.read(X, y, expects=model._expectation()))))
+        .held_out[0]
+        .numpy()
+    )
     assert np.mean((held_out - y) ** 2) > 0.9 * y.var()
 
 

@@ -23,6 +23,7 @@ from tensorreg.models.glm.tuning import tune
 from tensorreg.runtime import checkpoint
 from tensorreg.selection import GridEdgeWarning
 from tensorreg.selection.folds import fold_weights, separated
+from tensorreg.study.study import Study
 from tests.models.pitfalls import assert_resumes, assert_same_fit
 
 
@@ -144,7 +145,7 @@ def test_a_rare_level_leaves_the_search_as_it_was(family, rng):
     with warnings.catch_warnings(action="ignore", category=GridEdgeWarning):
         plain = TensorGLMCV(1, **options).fit(X, y, sample_weight=~level)
         model = TensorGLMCV(1, **options)
-        choice = tune(model, model._read_inputs(X, y, level, None))
+        choice = tune(model, model._prepare(Study.read(X, y, level, expects=model._expectation()))[0])
     assert_allclose(model.cv_results_["mean_score"], plain.cv_results_["mean_score"], rtol=0.1)
     assert choice.best["eta"][0].abs().max() < 15
 

@@ -14,6 +14,7 @@ import tensorreg
 from tensorreg import TensorRidge, TensorRidgeClassifier
 from tensorreg.models.ridge import iterative
 from tensorreg.samples import StreamedSamples
+from tensorreg.study.study import Study
 from tests.models.pitfalls import ClassifierPitfalls, assert_resumes, assert_same_fit
 from tests.models.ridge.shared import DensePitfalls, summary
 
@@ -102,7 +103,8 @@ def test_held_out_predictions_are_those_of_refits(shape, groups, rng):
     Z, weights = rng.standard_normal(24), rng.uniform(0.5, 2, 24)
     units = rng.integers(groups, size=24) if groups else np.arange(24)
     model = TensorRidge([covariance(shape[0], rng), "shared"], alpha=3.0, standardize=False)
-    held_out = model._fit(model._training(model._read_inputs(X, y, Z, weights, units))).held_out[0, 0]
+    study = Study.read(X, y, Z, weights, units, expects=model._expectation())
+    held_out = model._fit(model._training(*model._prepare(study))).held_out[0, 0]
     for unit in np.unique(units)[:5]:
         out = units == unit
         refit = clone(model).fit(X[~out], y[~out], Z[~out], weights[~out])

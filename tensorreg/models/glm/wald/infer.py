@@ -6,10 +6,11 @@ from typing import Any
 import numpy as np
 from sklearn.exceptions import ConvergenceWarning
 
+from tensorreg.labels.columns import read_column_names
+from tensorreg.labels.messages import caller_level
 from tensorreg.models.glm.wald.information import Information
 from tensorreg.models.glm.wald.likelihood import Likelihood, check_maximum_likelihood, to_double
 from tensorreg.models.glm.wald.result import Estimates, GLMInference
-from tensorreg.study.matching import read_column_names
 
 _TOLERATED_STEP = 0.5  # in standard errors
 _FEWEST_EVENTS = (
@@ -22,7 +23,8 @@ def infer(
 ) -> GLMInference:
     """Standard errors and Wald tests for an unpenalised `model`, from the data that it was fitted to."""
     check_maximum_likelihood(model)
-    likelihood = Likelihood.of(model, model._read_fitted(X, y, covariates, sample_weight, offset=offset))
+    study = model._read_new_study(X, y, covariates, sample_weight, offset=offset)
+    likelihood = Likelihood.of(model, model._fitted_inputs(study))
     information = Information(model.module_, likelihood)
     warn_if_irregular(likelihood, information, model.firth)
     if information.rank < information.n_parameters:
@@ -30,7 +32,7 @@ def infer(
             f"The fit is not locally identifiable: the data determine {information.rank} of its "
             f"{information.n_parameters} parameters. What they leave open has a standard error of NaN. "
             "Look for too few samples, too high a rank, constant slices of X or collinear covariates.",
-            stacklevel=3,
+            stacklevel=caller_level(),
         )
     if model.firth:
         information.allow_for_curvature(likelihood.adjusted(information.leverages()))
@@ -87,4 +89,4 @@ def warn_if_irregular(likelihood: Likelihood, information: Information, firth: b
         )
     else:
         return
-    warnings.warn(message, category, stacklevel=4)
+    warnings.warn(message, category, stacklevel=caller_level())

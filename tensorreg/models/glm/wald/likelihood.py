@@ -26,6 +26,10 @@ def check_maximum_likelihood(model: Any) -> None:
         raise ValueError(
             f"{type(model).__name__} is not a tensor GLM, so it has no likelihood. Use tensorreg.bootstrap."
         )
+    if model._is_cox:
+        raise ValueError(
+            "A Cox model has no standard errors or likelihood ratios here. Use tensorreg.bootstrap."
+        )
     alpha = model._fitted_penalty()[0]
     if alpha > 0:
         cause = f"is penalised (alpha={alpha:g}), which biases it towards zero. Refit with alpha=0"
@@ -59,7 +63,7 @@ class Likelihood:
     @classmethod
     def of(cls, model: Any, inputs: Inputs) -> Self:
         """That of a fitted estimator, on data that it has read."""
-        response = model._read_response(inputs, inputs.offset)
+        response = model._read_response(inputs)
         if response.classes is not None and response.classes.tolist() != model.classes_.tolist():
             raise ValueError(
                 f"y has the classes {response.classes.tolist()}, and the model {model.classes_.tolist()}. "

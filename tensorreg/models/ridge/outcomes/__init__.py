@@ -1,1 +1,1 @@
-"""Several outcomes at once."""
+"""How the ridge meets an outcome: its training data, several outcomes at once, and the exact Cox model."""

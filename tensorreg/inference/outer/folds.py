@@ -1,7 +1,8 @@
 """The outer folds, and the order in which their predictions are listed."""
 
+import copy
 import warnings
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from numbers import Number
 from typing import Any, Self
@@ -10,12 +11,24 @@ import numpy as np
 from sklearn.model_selection import check_cv
 
 from tensorreg.estimator.arguments import check_integer
-from tensorreg.inference.permuting.folds import split_by
-from tensorreg.inference.study import Study
+from tensorreg.labels.messages import caller_level
+from tensorreg.outcomes.base import Outcome
 from tensorreg.selection.folds import Split, counted_splits
-from tensorreg.targets.base import Target
+from tensorreg.study.study import Study
 
-_BLOCKS, _BLOCKS_OF_ONE_FOLD = 10, 20  # the most parts that the jackknife leaves out in turn
+# The jackknife leaves out at most so many parts in turn: of several folds, and of a single one.
+_BLOCKS = 10
+_BLOCKS_OF_ONE_FOLD = 20
+_MOST_REPEATS = 1000
+
+
+def check_repeats(repeats: int, name: str = "repeats") -> int:
+    if check_integer(name, repeats) > _MOST_REPEATS:
+        raise ValueError(
+            f"{name}={repeats:,} would refit the model in every fold of so many cross-validations; the most is "
+            f"{_MOST_REPEATS:,}. Ten or twenty already leave little of the folds' luck in a score."
+        )
+    return int(repeats)
 
 
 @dataclass(frozen=True)
@@ -38,12 +51,13 @@ class Plan:
 
     @classmethod
     def of(cls, folds: list[Fold], study: Study, seed: int, counted: bool = True) -> Self:
-        target, test = study.target, folds[0].test
+        outcome = study.outcome
+        test = folds[0].test
         if len(folds) == 1:
-            blocks = np.zeros(len(target.weights), int)
+            blocks = np.zeros(len(outcome.weights), int)
             groups = study.groups if len(np.unique(study.units[test])) > 2 else None
             splits = (
-                counted_splits(_BLOCKS_OF_ONE_FOLD, test, groups, target.strata, seed)
+                counted_splits(_BLOCKS_OF_ONE_FOLD, test, groups, outcome.strata, seed)
                 if test[1:].size
                 else []
             )
@@ -56,8 +70,17 @@ class Plan:
             np.mean([len(fold.test) for fold in folds]) / np.mean([len(fold.train) for fold in folds])
         )
         overlap = max(share, 1 / (min(numbers.max(), _BLOCKS) - 1) if numbers.max() > 1 else 0)
-        pooled = target.needs_pooling(first, numbers[: len(first)])
+        pooled = outcome.needs_pooling(first, numbers[: len(first)])
         return cls(folds, numbers % _BLOCKS, overlap, pooled, counted)
+
+    @classmethod
+    def of_splits(cls, splits: list[Split], repeats: list[int] | None, pooled: bool) -> Self:
+        """For a permutation test, which has no jackknife. The folds are numbered through all the repeats."""
+        folds = [
+            Fold(repeat, number, *split)
+            for number, (repeat, split) in enumerate(zip(repeats or [1] * len(splits), splits), 1)
+        ]
+        return cls(folds, np.zeros(0, int), 0.0, pooled)
 
     @cached_property
     def rows(self) -> np.ndarray:
@@ -73,19 +96,23 @@ class Plan:
 
     def title(self, fold: Fold) -> str:
         count = sum(other.repeat == fold.repeat for other in self.folds)
-        return f"fold {fold.number} of {count}" + f", repeat {fold.repeat}" * (self.folds[-1].repeat > 1)
+        title = f"fold {fold.number} of {count}"
+        is_repeated = self.folds[-1].repeat > 1
+        return f"{title}, repeat {fold.repeat}" if is_repeated else title
 
 
 def outer_plan(study: Study, cv: Any, repeats: int, seed: int) -> Plan:
     """A count gives shuffled folds, stratified and with groups kept whole; fewer where those run out."""
-    target, counted = study.target, isinstance(cv, Number | str) or cv is None
+    outcome = study.outcome
+    counted = isinstance(cv, Number | str) or cv is None
     if counted:
-        count, draws = check_integer("cv", cv, 2), np.random.default_rng(seed).integers(2**32, size=repeats)
-        drawn = [counted_splits(count, study.used, study.groups, target.strata, int(draw)) for draw in draws]
+        count = check_integer("cv", cv, 2)
+        draws = np.random.default_rng(seed).integers(2**32, size=repeats)
+        drawn = [counted_splits(count, study.used, study.groups, outcome.strata, int(draw)) for draw in draws]
     elif repeats != 1:
         raise ValueError("repeats draws new folds, so cv must be a number. A splitter can repeat itself.")
     else:
-        splits = split_by(check_cv(cv), study, seed, target.values[study.used])
+        splits = split_by(check_cv(cv), study, seed, outcome.values[study.used])
         drawn = _in_repeats(_purged([(study.used[a], study.used[b]) for a, b in splits], study.units))
     folds = [
         Fold(repeat, number, *split)
@@ -93,7 +120,7 @@ def outer_plan(study: Study, cv: Any, repeats: int, seed: int) -> Plan:
         for number, split in enumerate(splits, 1)
     ]
     for fold in folds:
-        if lack := _obstacle(target, fold, study):
+        if lack := _obstacle(outcome, fold, study):
             raise ValueError(
                 f"Outer fold {fold.number} would train on {lack}. Use other folds, or fit without scoring "
                 "(task.folds=0 in the runner)."
@@ -101,10 +128,36 @@ def outer_plan(study: Study, cv: Any, repeats: int, seed: int) -> Plan:
     return Plan.of(folds, study, seed, counted)
 
 
-def _obstacle(target: Target, fold: Fold, study: Study) -> str | None:
+def split_by(splitter: Any, study: Study, seed: int, y: np.ndarray) -> list[Split]:
+    """The splitter's folds for the response `y`, among the samples of positive weight."""
+    splitter = copy.deepcopy(splitter)
+    rows = study.used
+    if getattr(splitter, "random_state", 0) is None:
+        splitter.random_state = seed
+    # A splitter can stratify by numbers or labels, so records go by their strata.
+    outcome = study.outcome
+    has_fields = outcome.y.dtype.names is not None and outcome.strata is not None
+    known = np.array(outcome.strata if has_fields else outcome.y)
+    known[rows] = (
+        np.asarray(replace(outcome, y=outcome.decode(y)).strata) if has_fields else outcome.decode(y)
+    )
+    position = np.full(study.n, -1)
+    position[rows] = np.arange(len(rows))
+    parts = (
+        [position[side] for side in split] for split in splitter.split(position[:, None], known, study.groups)
+    )
+    splits = [(train[train >= 0], test[test >= 0]) for train, test in parts]
+    if any(np.isin(test, train).any() for train, test in splits):
+        raise ValueError("cv has a fold that is tested on some of its training samples.")
+    if not (splits := [split for split in splits if all(map(len, split))]):
+        raise ValueError("cv gives no fold with both training and validation samples.")
+    return splits
+
+
+def _obstacle(outcome: Outcome, fold: Fold, study: Study) -> str | None:
     if len(np.unique(study.units[fold.train])) < 2:
         return "one sample" if study.groups is None else "at most one of the groups, and tuning needs two"
-    lack = target.obstacle(fold.train)
+    lack = outcome.obstacle(fold.train)
     return lack and lack + ("" if study.groups is None else ", given the groups")
 
 
@@ -115,7 +168,7 @@ def _purged(splits: list[Split], units: np.ndarray) -> list[Split]:
         warnings.warn(
             "cv puts samples of one group on both sides of a fold, so those were left out of its training "
             "part. Use a number of folds, or a splitter such as GroupKFold.",
-            stacklevel=4,
+            stacklevel=caller_level(),
         )
     return purged
 

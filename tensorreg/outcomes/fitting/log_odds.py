@@ -10,9 +10,8 @@ from torch import Tensor
 
 from tensorreg import constants
 from tensorreg.algebra import solve_batched
+from tensorreg.outcomes.fitting.readout import LEAST_SPREAD
 from tensorreg.runtime.transfer import on_host, send_like
-
-_LEAST_SPREAD = 0.02  # of the log odds, so that scores without evidence still rank the samples
 
 
 def calibrate(
@@ -38,7 +37,8 @@ def calibrate(
     else:
         slopes, biases, logits = _discriminants(scores, members, weights, means, shift)
     gain, levels = fit_gain(logits, members, weights, shift, redundancy)
-    slopes, biases = gain[:, None, None] * slopes, gain[:, None] * biases[..., 0] + levels
+    slopes = gain[:, None, None] * slopes
+    biases = gain[:, None] * biases[..., 0] + levels
     if members.shape[1] == 2:
         return slopes.diff(dim=1), biases.diff(dim=1)
     return slopes - slopes.mean(1, keepdim=True), biases - biases.mean(1, keepdim=True)
@@ -55,8 +55,9 @@ def _discriminants(
     precision = solve_batched(torch.linalg.inv, covariance + floor[:, None, None] * identity)
     slopes = means @ precision
     biases = -(slopes * means).sum(2, keepdim=True) / 2 * shift
-    own = (members @ weights)[:, None] @ members  # (B, 1, n): the weight of each sample's class
-    growth = torch.where(own > 1.001 * weights, own / (own - weights), 1).square() - 1
+    class_weight = (members @ weights)[:, None] @ members  # (B, 1, n): that of each sample's class
+    growth = torch.where(class_weight > 1.001 * weights, class_weight / (class_weight - weights), 1)
+    growth = growth.square() - 1
     distances = (within * (precision @ within)).sum(1, keepdim=True)
     return slopes, biases, slopes @ scores + biases - members * growth * distances / 2
 
@@ -77,7 +78,7 @@ def fit_gain(
     gain, levels, fall = _newton(logits / spread[:, None, None], members, weights, prior, shift)
     # The scores were chosen for looking good, so what luck would explain is taken off, as James and Stein do.
     trust = (1 - constants.LUCK * redundancy / fall.clamp_min(1e-300)).clamp_min(0) * (gain > 0)
-    return (trust * gain).clamp_min(_LEAST_SPREAD) / spread, torch.lerp(prior, levels, trust[:, None])
+    return (trust * gain).clamp_min(LEAST_SPREAD) / spread, torch.lerp(prior, levels, trust[:, None])
 
 
 def _newton(
@@ -91,7 +92,9 @@ def _newton(
     start = torch.cat([torch.zeros_like(prior[:, :1]), prior], 1)
     ridge = torch.full_like(start[0], 1.0 if shift else 1e12)
     ridge[0] = 1e-6
-    best, step, lowest = start, torch.zeros_like(start), torch.full_like(start[:, 0], torch.inf)
+    best = start
+    step = torch.zeros_like(start)
+    lowest = torch.full_like(start[:, 0], torch.inf)
     null = constants.DOUBT * log(2) - (targets @ weights * prior.log_softmax(1)).sum(1)
     for _ in range(100):
         point = best + step
@@ -99,7 +102,8 @@ def _newton(
         loss = (point - start).square() @ ridge / 2 - (targets * logs).sum(1) @ weights
         loss += constants.DOUBT * torch.nn.functional.softplus(point[:, 0])
         chances = logs.exp()
-        errors, weighted = (chances - targets) * weights, chances * weights
+        errors = (chances - targets) * weights
+        weighted = chances * weights
         gradient = torch.cat([(errors * logits).sum((1, 2))[:, None], errors.sum(2)], 1)
         wrong = point[:, 0].sigmoid()
         gradient[:, 0] += constants.DOUBT * wrong
@@ -113,7 +117,8 @@ def _newton(
         hessian[:, 0, 1:] = hessian[:, 1:, 0] = mixed
         newton = -solve_batched(torch.linalg.solve, hessian, (gradient + ridge * (point - start))[..., None])
         better = (loss <= lowest * (1 + 1e-12))[:, None]
-        best, step = torch.where(better, point, best), torch.where(better, newton[..., 0], step / 2)
+        best = torch.where(better, point, best)
+        step = torch.where(better, newton[..., 0], step / 2)
         lowest = torch.minimum(loss, lowest)
         if step.abs().max() < 1e-5:
             break

@@ -6,9 +6,9 @@ import numpy as np
 import torch
 
 from tensorreg.objectives.families import make_family
-from tensorreg.targets.base import Trade
-from tensorreg.targets.numbers import Numbers
-from tensorreg.targets.scores import mean, ratio
+from tensorreg.outcomes.base import Trade
+from tensorreg.outcomes.numbers import Numbers
+from tensorreg.outcomes.scores import mean, ratio
 
 POWERS = {"poisson": 1, "gamma": 2, "inverse_gaussian": 3}  # of the mean, in each family's variance
 
@@ -28,7 +28,8 @@ class Counts(Numbers):
     def statistic(
         self, values: np.ndarray, weights: np.ndarray, outputs: np.ndarray, folds: np.ndarray
     ) -> np.ndarray:
-        family, level = make_family(self.family, "log"), mean(values, weights)[:, None]
+        family = make_family(self.family, "log")
+        level = mean(values, weights)[:, None]
 
         def deviance(means: np.ndarray) -> np.ndarray:
             # Some links can predict a mean of 0 or less, which is scored as a very small one.
@@ -38,4 +39,5 @@ class Counts(Numbers):
         return 1 - ratio(deviance(outputs[..., 0]), deviance(level))
 
     def residuals(self, output: np.ndarray, train: np.ndarray | None = None) -> np.ndarray:
-        return (self.y[:, None] - output) / np.fmax(output, 1e-3 * self.y.mean()) ** (POWERS[self.family] / 2)
+        spread = np.fmax(output, 1e-3 * self.values.mean()) ** (POWERS[self.family] / 2)
+        return (self.values[:, None] - output) / spread

@@ -2,7 +2,6 @@
 
 import numpy as np
 import torch
-from sklearn.linear_model import RidgeCV
 from torch import Tensor
 
 from tensorreg.algebra import solve_batched
@@ -27,8 +26,11 @@ def fit_glm(
     train: np.ndarray,
 ) -> Tensor:
     """η (B, K, n) by Newton's method, for `y` (B, K, n), `weights` (B, n) and `offset` (K or 1, n)."""
-    table, shift = _host(np.column_stack([np.ones(len(design)), design])), _host(offset)
-    inside, seen, known = table[train], _host(y[..., train]), shift[:, train]
+    table = _host(np.column_stack([np.ones(len(design)), design]))
+    shift = _host(offset)
+    inside = table[train]
+    seen = _host(y[..., train])
+    known = shift[:, train]
     shares = _host(weights[:, train] / weights[:, train].mean(1, keepdims=True))
     level = (seen * shares[:, None]).mean(2, keepdim=True)
     if family.name != "gaussian":
@@ -55,7 +57,9 @@ def fit_glm(
             if not worse.any():
                 break
             step[worse] /= 2
-        coef, gain, loss = coef + step, loss - trial, trial
+        coef = coef + step
+        gain = loss - trial
+        loss = trial
         if (family.name, family.link_name) == ("gaussian", "identity") or not (gain > 1e-8 * loss).any():
             break
     return coef @ table.T + shift
@@ -88,7 +92,10 @@ def fit_ridge(
 
     That serves grouped samples too: on the real sets tried, leaving out groups chose worse penalties.
     """
-    fits, shares = [], weights[train] / weights[train].mean()
+    from sklearn.linear_model import RidgeCV  # slow to import, and a fit has no need of it
+
+    shares = weights[train] / weights[train].mean()
+    fits = []
     for features in designs:
         # Stretched like this, covariates are as good as unpenalised; an SVD keeps the precision for it.
         design = np.hstack([features, 1e5 * fixed])

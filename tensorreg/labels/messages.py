@@ -1,0 +1,26 @@
+"""What errors and warnings about a user's data share."""
+
+import inspect
+import os
+from pathlib import Path
+
+import numpy as np
+
+_LIBRARY = f"{Path(__file__).parent.parent}{os.sep}"
+
+
+def caller_level() -> int:
+    """The `stacklevel` at which a warning points at the nearest line outside this library."""
+    frame = inspect.currentframe()
+    level = 0
+    while frame is not None and frame.f_code.co_filename.startswith(_LIBRARY):
+        frame = frame.f_back
+        level += 1
+    return level
+
+
+def nonfinite_error(
+    name: str, position: tuple[int, ...], value: object, advice: str = "remove or impute it"
+) -> ValueError:
+    kind = "infinity" if isinstance(value, float | np.floating) and np.isinf(value) else "NaN"
+    return ValueError(f"{name} contains {kind} at position ({', '.join(map(str, position))}); {advice}.")

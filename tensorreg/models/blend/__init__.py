@@ -1,0 +1,1 @@
+"""Weighing fitted parts by their predictions for held-out samples. Auto and the ensemble differ by a rule."""
