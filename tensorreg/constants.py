@@ -3,60 +3,115 @@
 `scripts/benchmark ablation` measures what each rule earns on real data.
 """
 
-# Priors
-# The families that the search tries, in its order, each with the shortest mode that it suits.
+# The ridge's priors
+
+# The search tries these families in this order. Each is tried only on a mode of at least this length.
 SHORTEST_MODES = {"smooth": 2, "whitening": 2, "smooth whitening": 9}
-# Smooth priors: the length in steps, whether it is rough, and the span that a mode must exceed.
+# Each smooth prior has a correlation length in steps, and a rough or a smooth kernel (true or false). It is
+# tried on a mode whose span, in steps, exceeds the third number.
 LENGTHS = ((2.5, True, 0), (5, False, 7.5), (10, True, 8), (50, True, 42))
-SHARES_OF_SPAN = ((1 / 50, 4000), (1 / 8, 120))  # longer ones, with the span that each needs
+# Long modes also get correlation lengths that are a share of their span. The second number is the span
+# from which each share is tried.
+SHARES_OF_SPAN = ((1 / 50, 4000), (1 / 8, 120))
+# These are the correlation lengths, in steps, of the priors that both smooth and whiten.
 WHITENED_LENGTHS = (1.5, 5)
-FLOOR = 0.03  # of the mean variance, added before whitening so that noise directions do not explode
-OWN_SHARE = 0.3  # the variance of an entry about the value that a mode shares, which has variance 1
-MOST_CELLS = 150  # combinations of the modes' bands; each costs an n × n matrix
-RARE = 0.1  # an entry that is not zero in fewer of the samples is never enlarged by standardising
-EVEN = 1.5  # standardising is not tried where the entries' spreads differ by less than this times chance
+# Whitening first adds this share of the mean variance to every direction, so that noise is not blown up.
+FLOOR = 0.03
+# Under the shared prior, a mode's entries have a common value of variance 1. Each entry varies about that
+# value with this variance.
+OWN_SHARE = 0.3
+# Priors are cached by combinations of the modes' bands. Each costs an n × n matrix, so they are capped.
+MOST_CELLS = 150
+# An entry that is non-zero in a smaller share of the samples than this is never enlarged by standardising.
+RARE = 0.1
+# Standardising is not tried where the entries' spreads differ by less than this many times what chance gives.
+EVEN = 1.5
 
-# The search
-NO_WORSE = 1.0  # how far a prior may fall short of independence for a stronger one of its kind to be tried
-TEMPERATURE = 2.0  # a candidate's share is proportional to exp(score / this)
-REACH = 6.0  # and falls to zero this far below the best score
-PLAIN_SHARE = 0.3  # that of the unstructured ridge, if its error is as low as the best candidate's
-EVIDENCE = 0.6  # the marginal likelihood's part in a score. It is steadier than the held-out error, the rest.
-STATIONARY = 0.05  # the log likelihood per index that eigenvectors must gain over cosines to be worth a pass
-ORDERED, SHORTEST_ORDERED = 0.5, 16  # neighbours that correlate so much, in so long a mode, need only cosines
+# The search among the priors. A score is a log likelihood.
 
-# Relevance
-KEPT_VARIANCE = 0.99  # of the prior's scores, in the bands of a mode that a focused prior keeps
-LEAST_RELEVANCE = 0.05  # that of an entry which shows no association, where the mean is 1
-FOCUSED_PENALTIES = (0.1, 10**-0.5, 1.0, 10**0.5, 10.0)  # times the one that was best without relevance
+# A stronger prior of a family is tried only if the milder one scores at most this far below independence.
+NO_WORSE = 1.0
+# The candidates are averaged, each with a share that is proportional to exp(score / TEMPERATURE).
+TEMPERATURE = 2.0
+# A candidate that scores this far below the best gets no share.
+REACH = 6.0
+# The ridge without structure gets this share if its held-out error is as low as the best candidate's.
+PLAIN_SHARE = 0.3
+# A score gives this weight to the marginal likelihood, and the rest to the noisier held-out error.
+EVIDENCE = 0.6
+# A mode's own eigenvectors cost a pass over X, and cosines do not. The eigenvectors are used if they gain at
+# least this much log likelihood for each index of the mode.
+STATIONARY = 0.05
+# Cosines are used without that comparison if neighbouring indices correlate by at least ORDERED, in a mode
+# of at least SHORTEST_ORDERED indices.
+ORDERED = 0.5
+SHORTEST_ORDERED = 16
 
-# Log odds
-SHRINKAGE = 0.1  # of the scores' covariance within classes, towards the identity, which keeps it invertible
-DOUBT = 0.5  # the samples that are supposed to be wrong, which keeps the gain finite where classes separate
-LUCK = 2.0  # the gain in log likelihood that tuning finds in noise
+# The focused ridge, which gives more prior variance to the entries that go with y
+
+# It keeps those bands of a mode that hold this share of the variance of the prior's scores.
+KEPT_VARIANCE = 0.99
+# The entries' relevances have a mean of 1. An entry that shows no association with y gets this one.
+LEAST_RELEVANCE = 0.05
+# It tries these multiples of the penalty that was best without relevance.
+FOCUSED_PENALTIES = (0.1, 10**-0.5, 1.0, 10**0.5, 10.0)
+
+# From least-squares scores to log odds
+
+# The scores' covariance within classes is kept invertible by adding this share of its mean variance.
+SHRINKAGE = 0.1
+# The calibration acts as if this many samples were misclassified, so its gain stays finite where the classes
+# separate perfectly.
+DOUBT = 0.5
+# Tuning on pure noise gains about this much held-out log likelihood. The calibration discounts that much.
+LUCK = 2.0
 
 # Auto's blend
-# In standard errors: what the sparse model alone must lead the ridge by, and may trail the blend by.
-SPARSE_LEAD, BLEND_LEAD = 1.0, 2.0
-# A signal is diffuse if the ridge explains much of y, relevance adds little, and rank 3 misses much of it.
-EXPLAINED, FOCUSED_LEAD, LOW_FIDELITY = 0.45, 0.5, 0.75
+
+# The sparse model stands alone if it leads the ridge by SPARSE_LEAD standard errors of the held-out loss, and
+# the blend leads it by less than BLEND_LEAD.
+SPARSE_LEAD = 1.0
+BLEND_LEAD = 2.0
+# The sparse model is not tuned at all if the signal is diffuse. That is so if the ridge explains more than
+# the share EXPLAINED of the loss, the focused ridge leads it by less than FOCUSED_LEAD standard errors, and a
+# summary of rank 3 has a fidelity below LOW_FIDELITY.
+EXPLAINED = 0.45
+FOCUSED_LEAD = 0.5
+LOW_FIDELITY = 0.75
 
 # The ensemble's blend
-LINEAR_FAVOUR = 2.0  # the log prior odds of the linear model alone against none of it
-VIEWS_LEAD = 0.5  # in standard errors: what the blend must lead the linear model by, or that stands alone
-VIEWS_GAIN = 0.5  # and in log likelihood, as parts without evidence differ steadily but by next to nothing
-ARRAYS_LUCK = 4.0  # what that gain grows by, times the logarithm of the number of arrays
 
-# The ensemble's strongest entries
-MOST_SCREENED = 512  # a quarter as many gain less, and the time grows with the cube
-SCREENED_PENALTIES = (0.1, 1.0, 10.0, 100.0)  # on a standardised entry, times its rank
+# These are the log prior odds of the linear model alone against a blend without it.
+LINEAR_FAVOUR = 2.0
+# The linear model stands alone unless the blend leads it by this many standard errors of the held-out loss.
+VIEWS_LEAD = 0.5
+# The blend must also gain this much log likelihood, since parts without evidence can differ steadily but by
+# next to nothing.
+VIEWS_GAIN = 0.5
+# With several arrays, the gain that is needed grows by this much times the logarithm of their number.
+ARRAYS_LUCK = 4.0
+
+# The ensemble's ridge on the strongest entries
+
+# It keeps at most this many entries. A quarter as many predict worse, and the time grows with the cube.
+MOST_SCREENED = 512
+# It averages over these penalties. The penalty on a standardised entry is one of them times the entry's rank.
+SCREENED_PENALTIES = (0.1, 1.0, 10.0, 100.0)
 
 # Several outcomes
-OUTCOME_SPREAD = 4.0  # the prior's standard deviation of a component's log penalty about the shared one
+
+# Each component's log penalty has a normal prior about the shared one, with this standard deviation.
+OUTCOME_SPREAD = 4.0
 
 # Filling gaps
-FILL_NOISE = 0.3  # the variance of an entry's own noise, where the shared variance is 1
-FILL_LEAN = 0.25  # the pairs, for each entry of a mode, that the mean covariance at a distance counts as
-# How many patterns each round learns. Spare ones would learn an early fill's errors, and keep them.
+
+# The imputer gives each entry a noise of its own with this variance, where the shared variance is 1.
+FILL_NOISE = 0.3
+# It shrinks each mode's covariance towards the mean covariance at the same lag. That mean has the weight of
+# FILL_LEAN * (the mode's length) observed pairs.
+FILL_LEAN = 0.25
+# Each round learns this many principal components. It begins with few, because spare ones would learn the
+# errors of an early fill and keep them.
 FILL_PATTERNS = (3, 3, 5, 5, 7, 10)
-FILL_LEAD = 0.02  # the share by which one fill's error must be lower to count as better
+# One fill counts as better than another only if its error is lower by this share.
+FILL_LEAD = 0.02

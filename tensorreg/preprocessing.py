@@ -28,8 +28,10 @@ from tensorreg.labels.labels import (
     read_axes,
     read_mode_labels,
 )
+from tensorreg.labels.messages import check_sample_shape
 from tensorreg.labels.outputs import to_numpy
 from tensorreg.samples import Samples
+from tensorreg.samples.convert import as_array, sample_array
 from tensorreg.samples.mapped import gathered
 
 __all__ = ["Center", "LogRatio", "MaskScatter", "Scale"]
@@ -47,6 +49,7 @@ class _Step(TransformerMixin, BaseEstimator, auto_wrap_output_keys=None):  # typ
         """Learn from the samples of X, of shape (n, p₁, …, p_D). `y` is not used."""
         values = _numbers(X)
         self.shape_ = values.shape[1:]
+        self.n_features_in_ = values.shape[1]
         self.mode_names_, self.mode_labels_ = read_mode_labels(X, len(self.shape_))
         self._learn(
             values, *(read_axes(X) if is_labelled(X) else ([None] * values.ndim, [None] * values.ndim))
@@ -58,8 +61,7 @@ class _Step(TransformerMixin, BaseEstimator, auto_wrap_output_keys=None):  # typ
         check_is_fitted(self)
         X = align_modes(X, self.mode_names_, self.mode_labels_)
         values = _numbers(X)
-        if values.shape[1:] != tuple(self.shape_):
-            raise ValueError(f"X has samples of shape {values.shape[1:]}, and the fit had {self.shape_}.")
+        check_sample_shape(type(self).__name__, values.shape, tuple(self.shape_))
         values = self._change(values).astype(values.dtype, copy=False)
         if is_pandas(X):
             return type(X)(values, X.index, X.columns)
@@ -78,11 +80,7 @@ class _Step(TransformerMixin, BaseEstimator, auto_wrap_output_keys=None):  # typ
 
 def _numbers(X: Any) -> np.ndarray:
     X = gathered(bare(X)) if isinstance(bare(X), Samples) else bare(X)
-    values = np.ma.filled(X.astype(float), np.nan) if isinstance(X, np.ma.MaskedArray) else to_numpy(X)
-    if values.ndim < 2 or values.dtype.kind not in "biuf":
-        raise ValueError(
-            f"X must hold numbers, with the samples on axis 0; got {values.dtype} of shape {values.shape}."
-        )
+    values = to_numpy(sample_array(as_array(X)))
     return values if values.dtype == np.float32 else values.astype(np.float64, copy=False)
 
 

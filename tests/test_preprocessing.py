@@ -4,6 +4,7 @@ import xarray as xr
 from scipy.stats import gmean
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
+from sklearn.utils.estimator_checks import check_estimator
 
 import tensorreg
 from tensorreg.preprocessing import Center, LogRatio, MaskScatter, Scale
@@ -49,3 +50,9 @@ def test_the_steps_are_stored_with_the_model(rng, tmp_path):
     model = make_pipeline(LogRatio(), Center(), tensorreg.TensorRidge()).fit(X, y)
     tensorreg.save(model, tmp_path / "model")
     np.testing.assert_array_equal(tensorreg.load(tmp_path / "model").predict(X), model.predict(X))
+
+
+@pytest.mark.parametrize("step", [Center(), Scale()])
+@pytest.mark.filterwarnings("ignore")
+def test_scikit_learns_checks(step):
+    check_estimator(step)

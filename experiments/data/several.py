@@ -110,9 +110,9 @@ def _one_column(
         is_gap = (ours != ours) & (theirs != theirs)
         for sample in has[((ours != theirs) & ~is_gap).any(1)][:1]:
             raise ValueError(
-                f"The arrays {list(parts)[holders[sample]]!r} and {name!r} were paired with different values of "
-                f"{key} for the sample {str(ids[sample])!r}. Something without ids is paired by position, while "
-                "the inputs with ids list the samples in different orders. Give ids to every array and to the "
-                "table of the target."
+                f"The arrays {list(parts)[holders[sample]]!r} and {name!r} were paired with different "
+                f"values of {key} for the sample {str(ids[sample])!r}. Something without ids is paired by "
+                "position, while the inputs with ids list the samples in different orders. Give ids to every "
+                "array, and to the table of the target."
             )
     return merged

@@ -34,7 +34,7 @@ def is_count(cv: object) -> bool:
 
 
 class Learner(TensorEstimator):
-    """A public `fit` reads a study and calls `_fit_study`, which an outer loop calls for each of its folds."""
+    """A public `fit` reads a study and calls `_fit_study`, which an outer loop calls for each fold."""
 
     # A model cannot do without its covariates, so scikit-learn routes them without being asked.
     __metadata_request__fit: ClassVar = {"covariates": True}
@@ -144,8 +144,8 @@ class Learner(TensorEstimator):
         study = self._read_new_study(X, covariates=covariates, offset=offset)
         if not study.is_in_given_order:
             warnings.warn(
-                "The arrays of X list different samples, or list them in different orders, so the predictions "
-                f"are in the order of the sorted ids, from {str(np.asarray(study.ids)[0])!r} on.",
+                "The arrays of X list different samples, or list them in different orders, so the "
+                f"predictions are in the order of the sorted ids, from {str(np.asarray(study.ids)[0])!r} on.",
                 stacklevel=caller_level(),
             )
         with torch.no_grad():

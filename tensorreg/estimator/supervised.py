@@ -17,6 +17,7 @@ from tensorreg.estimator.imputer import Imputer
 from tensorreg.estimator.inputs import Inputs, as_inputs, check_new, prepare, to_samples
 from tensorreg.estimator.learner import Classifier, Learner, Regressor
 from tensorreg.labels.labels import align_modes
+from tensorreg.labels.messages import check_sample_shape
 from tensorreg.labels.outputs import to_numpy
 from tensorreg.nn.linear import ArrayLinear
 from tensorreg.outcomes.base import Outcome
@@ -119,18 +120,11 @@ class SupervisedModel(Learner):
         return align_modes(X, self.mode_names_, self.mode_labels_, self.space_)
 
     def _new_samples(self, study: Study, trained_on: bool = False) -> tuple[Samples, Tensor]:
-        """The samples and covariates of `_read_new_study`, filled as in the fit and on the module's device."""
+        """The samples and covariates of `_read_new_study`, filled as in the fit, on the module's device."""
         module = self.module_
         name = type(self).__name__
         samples = study.single_array(name).on(module.intercept.device, once=True)
-        if samples.sample_shape != module.shape:
-            hint = " Pass one sample as X[None]." if samples.shape == module.shape else ""
-            if samples.shape[:-1] == module.shape:
-                hint = " Samples belong on axis 0, not the last axis: pass np.moveaxis(X, -1, 0)."
-            raise ValueError(
-                f"X has {samples.sample_size} features, but {name} is expecting {np.prod(module.shape)} "
-                f"features as input: samples of shape {module.shape}, not {samples.sample_shape}.{hint}"
-            )
+        check_sample_shape(name, samples.shape, tuple(module.shape))
         self._check_covariate_count(study)
         return check_new(samples, study, self, trained_on)
 

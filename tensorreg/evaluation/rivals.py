@@ -49,9 +49,9 @@ class FlatRidge:
 class WithoutX:
     """The regression on nothing, which is chance. Its variants are the regressions on the covariates.
 
-    "linear" has them as they are, and "smooth" adds the curves that y follows. "distilled" adds the curves that
-    the model's own output follows: X can trace a curve of age more cleanly than a noisy y shows it, and that
-    is no information beyond age.
+    "linear" has them as they are, and "smooth" adds the curves that y follows. "distilled" adds the curves
+    that the model's own output follows: X can trace a curve of age more cleanly than a noisy y shows it, and
+    that is no information beyond age.
     """
 
     fitted: dict[tuple[int, int], np.ndarray | None]  # the model's training output, by repeat and fold

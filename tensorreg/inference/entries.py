@@ -103,9 +103,9 @@ def entry_test(
     ----------
     X
     y : array or DataFrame
-        Numbers, class labels as text or booleans, grades as an ordered `pandas.Categorical`, a table of `event`
-        and `time`, or several outcomes. Whole numbers count as numbers. Several outcomes are tested together,
-        by up to five of their principal components.
+        Numbers, class labels as text or booleans, grades as an ordered `pandas.Categorical`, a table of
+        `event` and `time`, or several outcomes. Whole numbers count as numbers. Several outcomes are tested
+        together, by up to five of their principal components.
     covariates, groups
     regions : array, list or dict, optional
         Tests the mean of each region instead. An atlas shaped like a sample, where 0 is no region; or a label
@@ -243,7 +243,7 @@ def _correlations(blocks: Iterator[Tensor], contrasts: Contrasts) -> tuple[np.nd
 
 
 def _largest(table: Tensor, columns: Tensor, width: int) -> tuple[Tensor, Tensor]:
-    """For contrasts with `width` rows of `table` each: the first one's correlations, and each one's largest."""
+    """The first contrast's correlations, and each one's largest. Each has `width` rows of `table`."""
     first = [columns.new_zeros(0)]
     largest = columns.new_zeros(len(table) // width)
     room = min(_CACHED_BYTES, budget() // 4) if columns.is_cpu else budget() // 4

@@ -110,7 +110,7 @@ class Refitter:
         estimator = clone(self.model).set_params(verbose=False, **{} if self.retune else self.model._pinned())
         study = replace(self.study.with_outcome(replace(self.study.outcome, weights=weights)), weighted=True)
         if not hasattr(self.model, "priors_"):
-            # A ridge's smooth priors need the labels of X. The other models keep the filling of the whole fit.
+            # A ridge's smooth priors need the labels of X. Other models keep the filling of the whole fit.
             study = study.with_array(Array(self.inputs.samples))
         with warnings.catch_warnings(action="ignore"):  # the fit to all samples has said it
             model = fit_all(estimator, study)

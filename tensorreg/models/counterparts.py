@@ -47,7 +47,7 @@ def counterpart(estimator: Learner, kind: str) -> Learner:
 
 
 def _as_cox(estimator: Learner) -> AutoTensorSurvival | None:
-    """The class under which runs and checkpoints of earlier releases know this model, if it is the same one."""
+    """The class by which the runs and checkpoints of earlier releases know this model, if any does."""
     if isinstance(estimator, AutoTensorClassifier | AutoTensorRegressor):
         return estimator._twin(AutoTensorSurvival)
     if not isinstance(estimator, TensorRidge | TensorRidgeClassifier):

@@ -58,12 +58,12 @@ def readout_of(model: object) -> Readout:
 
 def check_kind(model: str, kinds: tuple[str, ...], kind: str, shape: tuple[int, ...] = ()) -> None:
     """Refuse an outcome of this `kind` and `shape` unless it is among the `kinds` that the model takes."""
-    kind = kind if kind in _KINDS else OTHER
-    if kind in kinds:
+    if kind in kinds or (kind not in _KINDS and OTHER in kinds):
         return
-    called, models = _KINDS[kind]
+    called, models = _KINDS.get(kind, _KINDS[OTHER])
+    taken = _KINDS.get(kinds[0], _KINDS[OTHER])[0]
     size = f", of shape {shape}" if kind == "several" and shape else ""
-    raise ValueError(f"{model} takes {_KINDS[kinds[0]][0]}, but y holds {called}{size}. Use {models}.")
+    raise ValueError(f"{model} takes {taken}, but y holds {called}{size}. Use {models}.")
 
 
 @dataclass(frozen=True)
@@ -86,7 +86,7 @@ class Expectation:
             return "survival"
         if prod(shape_of(y)[1:]) > 1:
             return "survival" if self.kinds == ("survival",) and hasattr(y, "columns") else "several"
-        return "numbers" if self.kinds[0] in ("several", "survival") else self.kinds[0]
+        return self.kinds[0] if self.kinds[0] in ("classes", "ordered") else "numbers"
 
     def read(self, y: object, weights: np.ndarray, offset: object = None) -> Outcome:
         """The checked outcome. The rows of y, the weights and the offset are in the same order."""
@@ -95,9 +95,8 @@ class Expectation:
         if kind == "classes":
             return self._read_classes(y, weights, offset)
         if self.positive is not None:
-            raise ValueError(
-                f"positive names a class, and this model predicts {_KINDS.get(kind, _KINDS[OTHER])[0]}."
-            )
+            predicted = "grades" if kind == "ordered" else "numbers"
+            raise ValueError(f"positive names one of two classes, and this model predicts {predicted}.")
         if kind == "numbers":
             return self._read_numbers(y, weights, offset)
         if offset is not None:

@@ -15,7 +15,7 @@ from tensorreg.outcomes.scores import area, mean, r2
 
 @dataclass(frozen=True, eq=False)
 class Numbers(Outcome):
-    """The output is the predicted mean. `y` keeps the dtype that it was given in, and `values` are float64."""
+    """The output is the predicted mean. `y` keeps the dtype that it came in, and `values` are float64."""
 
     family: str = "gaussian"
     link: str = "auto"

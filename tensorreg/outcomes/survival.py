@@ -100,7 +100,7 @@ def as_records(event: np.ndarray, time: np.ndarray) -> np.ndarray:
 
 @dataclass(frozen=True, eq=False)
 class Baseline(Readout):
-    """η is the log relative hazard. `log_hazards` is the log cumulative hazard at each of `times` for η = 0."""
+    """η is the log relative hazard. `log_hazards` are the log cumulative hazards at `times`, for η = 0."""
 
     times: np.ndarray
     log_hazards: np.ndarray

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator, Mapping
 from types import SimpleNamespace
-from typing import Any
+from typing import Any, TypeGuard
 
 import numpy as np
 import scipy.sparse
@@ -48,14 +48,19 @@ def _supported(device: torch.device) -> torch.device:
     return device
 
 
+def is_dict(X: object) -> TypeGuard[Mapping[str, Any]]:
+    """One of SciPy's sparse formats is a dict too, but it has a shape."""
+    return isinstance(X, Mapping) and not hasattr(X, "shape")
+
+
 def check_array_like(X: object, name: str = "X") -> None:
     """Refuse what NumPy would wrap as a single object, or fail on without saying why."""
-    if isinstance(X, Mapping):
+    if is_dict(X):
         raise ValueError(
             f"{name} is a dict, and one array is wanted. Only the ensemble takes a dict of arrays as X. "
             "For columns by name, or values by id, pass a pandas DataFrame or Series."
         )
-    if isinstance(X, DataLoader | Dataset | Iterator):
+    if isinstance(X, DataLoader | Dataset | Iterator) and not hasattr(X, "__array__"):
         raise ValueError(
             f"{name} is a {type(X).__name__}, which gives its samples piece by piece and in no known order. "
             "Pass one array with the samples on axis 0. If that is too large for memory, pass an np.memmap, "

@@ -25,8 +25,8 @@ from tensorreg.study.matching import Data
 
 def read_array(X: object, name: str = "X") -> Data:
     """X as something with a shape. Its numbers are not looked at, since a pipeline may take other things."""
-    check_array_like(X, name)
     X = as_labelled(X)
+    check_array_like(X, name)
     if isinstance(X, list | tuple):
         _check_alike(X, name)
     array = X if hasattr(bare(X), "shape") else np.asarray(X)
@@ -45,8 +45,8 @@ def _check_alike(samples: list[object] | tuple[object, ...], name: str) -> None:
         first = first or labels
         if labels != first:
             raise ValueError(
-                f"{name} is a list, and its sample {position} has other labels than its sample 0, or has them "
-                "in another order. Join the samples by their labels first, as xarray.concat does."
+                f"{name} is a list, and its sample {position} has other labels than its sample 0, or has "
+                "them in another order. Join the samples by their labels first, as xarray.concat does."
             )
 
 

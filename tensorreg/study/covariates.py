@@ -73,7 +73,7 @@ class Covariates:
 
     @cached_property
     def factors(self) -> dict[str, list[int]]:
-        """The columns of each covariate that is known to be categorical, by its text or by names like site=b."""
+        """The columns of each covariate that its text, or names like site=b, show to be categorical."""
         found: dict[str, list[int]] = {}
         for column, title in enumerate(self.titles or ()):
             declared = (name for name in self.levels if title.removeprefix(f"{name}=") in self.levels[name])
@@ -108,7 +108,7 @@ class Covariates:
         return sets
 
     def seen_from(self, train: np.ndarray) -> np.ndarray:
-        """`values`, in which a level that `train` lacks, such as a held-out site, is the mean of those it has.
+        """`values`, in which a level that `train` lacks, such as a held-out site, is its mean level.
 
         Left as it is, that level would be taken for the reference level.
         """

@@ -27,6 +27,7 @@ from tensorreg.labels.labels import (
 from tensorreg.labels.messages import caller_level
 from tensorreg.labels.names import listing, locate, natural_key, repeated
 from tensorreg.labels.outputs import to_numpy
+from tensorreg.samples.convert import is_dict
 from tensorreg.study.ids import match_ids, say_respelled
 
 # An array or a table of any library, with or without labels. The functions of `labels` tell them apart.
@@ -55,9 +56,9 @@ def pair_rows(arrays: Mapping[str, Data], columns: Mapping[str, Data]) -> Paired
         for name in (name for name, column in given.items() if not np.isscalar(column)):
             if true_ids(given[name]) is None:
                 raise ValueError(
-                    f"{name} has no ids, and the arrays of X list different samples or list them in different "
-                    f"orders, so its rows cannot be paired with theirs. Give {name} the ids, as the index of "
-                    "a pandas Series or DataFrame."
+                    f"{name} has no ids, and the arrays of X list different samples or list them in "
+                    f"different orders, so its rows cannot be paired with theirs. Give {name} the ids, as "
+                    "the index of a pandas Series or DataFrame."
                 )
     unlabelled = [name for name, array in arrays.items() if name and true_ids(array) is None]
     matched = _match_columns(leader, given, unlabelled if true_ids(leader) is not None else [])
@@ -66,7 +67,7 @@ def pair_rows(arrays: Mapping[str, Data], columns: Mapping[str, Data]) -> Paired
 
 def leading_array(X: Data) -> Data:
     """X itself, or of aligned arrays one whose ids the samples go by."""
-    if not isinstance(X, Mapping):
+    if not is_dict(X):
         return X
     return max(X.values(), key=lambda array: true_ids(array) is not None, default=None)
 
@@ -215,8 +216,8 @@ def _row_order(column: Data, name: str, leader: Data, source: str) -> np.ndarray
 def _align_arrays(arrays: Mapping[str, Data]) -> tuple[dict[str, Data], bool]:
     """The arrays with the same samples in the same order, and whether that order is one of theirs.
 
-    It is the order of the arrays that have every sample, if those agree. Otherwise the ids are sorted. A sample
-    that an array lacks is all NaN there.
+    It is the order of the arrays that have every sample, if those agree. Otherwise the ids are sorted. A
+    sample that an array lacks is all NaN there.
     """
     # The arrays are met in the order of their names, so that the order of a dict's keys decides nothing.
     ids = {name: true_ids(arrays[name]) for name in sorted(arrays)}

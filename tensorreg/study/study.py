@@ -15,7 +15,7 @@ from tensorreg.outcomes.base import Outcome
 from tensorreg.outcomes.choose import Expectation, shape_of
 from tensorreg.runtime import checkpoint
 from tensorreg.samples import resolve_device
-from tensorreg.samples.convert import check_array_like
+from tensorreg.samples.convert import check_array_like, is_dict
 from tensorreg.study.arrays import Array, read_array
 from tensorreg.study.covariates import Coding, Covariates, NumericText
 from tensorreg.study.matching import Data, id_ranks, leading_array, pair_rows, row_labels, sample_ids
@@ -206,13 +206,11 @@ class Study:
 
 
 def _by_name(X: Data) -> Mapping[str, Data]:
-    return X if isinstance(X, Mapping) else {SINGLE: X}
+    return X if is_dict(X) else {SINGLE: X}
 
 
 def _read_arrays(X: Data) -> dict[str, Data]:
-    if isinstance(X, Mapping) and not (
-        X and all(isinstance(key, str) and key and "/" not in key for key in X)
-    ):
+    if is_dict(X) and not (X and all(isinstance(key, str) and key and "/" not in key for key in X)):
         raise ValueError(f"A dict of arrays needs names that are text without '/'; got {list(X)!r}.")
     return {
         name: read_array(array, f"The array {name!r}" if name else "X") for name, array in _by_name(X).items()
@@ -229,8 +227,8 @@ def _check_length(y_shape: tuple[int, ...], shape: tuple[int, ...]) -> None:
     if axes:
         is_last = axes[-1] == len(shape) - 1
         hint = (
-            f" Axis {axes[-1]} of X{' (the last axis)' if is_last else ''} has that length: samples belong on "
-            f"axis 0, so pass np.moveaxis(X, {-1 if is_last else axes[-1]}, 0)."
+            f" Axis {axes[-1]} of X{' (the last axis)' if is_last else ''} has that length: samples belong "
+            f"on axis 0, so pass np.moveaxis(X, {-1 if is_last else axes[-1]}, 0)."
         )
     raise ValueError(f"X has {shape[0]} samples (shape {shape}) but y has {y_shape[0]}.{hint}")
 

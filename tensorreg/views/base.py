@@ -11,7 +11,7 @@ from sklearn.utils.validation import check_is_fitted
 from torch import Tensor
 
 from tensorreg.labels.labels import Labels, align_modes, bare, is_xarray, read_axes, read_mode_labels
-from tensorreg.labels.messages import nonfinite_error
+from tensorreg.labels.messages import check_sample_shape, nonfinite_error
 from tensorreg.labels.outputs import like_input
 from tensorreg.samples import Samples, as_samples
 from tensorreg.samples.mapped import Change, gathered, mapped
@@ -43,6 +43,7 @@ class View(TransformerMixin, BaseEstimator, auto_wrap_output_keys=None):  # type
 
     def _fit(self, samples: Samples, names: list[str] | None, labels: Labels | None) -> Self:
         self.input_shape_, self.mode_names_, self.mode_labels_ = samples.sample_shape, names, labels
+        self.n_features_in_ = samples.sample_shape[0]
         order = len(samples.sample_shape)
         self._learn(samples, names or [f"mode {at + 1}" for at in range(order)], labels or [None] * order)
         return self
@@ -52,10 +53,7 @@ class View(TransformerMixin, BaseEstimator, auto_wrap_output_keys=None):  # type
         check_is_fitted(self)
         X = align_modes(X, self.mode_names_, self.mode_labels_)
         samples = _finite(X)
-        if samples.sample_shape != tuple(self.input_shape_):
-            raise ValueError(
-                f"X has samples of shape {samples.sample_shape}, and the fit had {self.input_shape_}."
-            )
+        check_sample_shape(type(self).__name__, samples.shape, tuple(self.input_shape_))
         values = like_input(gathered(self._of(samples)), X)
         if bare(X) is not X:
             names, labels = [X.names[0], *self.names_], [X.labels[0], *self.labels_]

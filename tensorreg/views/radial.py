@@ -52,6 +52,8 @@ class RadialFeatures(View):
     def _learn(self, samples: Samples, names: list[str], labels: Labels) -> None:
         check_flags(self, "robust")
         count = min(samples.n, check_integer("n_landmarks", self.n_landmarks))
+        if samples.n < 2:
+            raise NotApplicableError("there is only 1 sample")
         if count * samples.sample_size * samples.dtype.itemsize > budget() // 2:
             raise MemoryError(f"{count:,} landmarks")
         block = some_samples(samples, count, count * samples.sample_size).flatten(1)

@@ -116,7 +116,7 @@ def test_streamed_samples_get_the_same_fill_without_a_copy_in_memory():
         plain = fit(holed, y)
     with tensorreg.memory_budget("250KB"), pytest.warns(UserWarning, match="1 entries"):
         streamed = fit(StreamedSamples(holed), y)
-        assert isinstance(streamed._read_new(holed, None)[0], StreamedSamples)
+        assert isinstance(streamed._new_samples(streamed._read_new_study(holed))[0], StreamedSamples)
         assert_allclose(streamed.predict(StreamedSamples(holed)), plain.predict(holed), atol=1e-5)
 
 

@@ -8,7 +8,9 @@ import xarray as xr
 
 import tensorreg as tr
 from tensorreg.estimator.checks.ranges import OutOfRangeWarning
-from tensorreg.estimator.inputs import read_inputs
+from tensorreg.estimator.inputs import prepare
+from tensorreg.outcomes.choose import Expectation
+from tensorreg.study.study import Study
 
 RNG = np.random.default_rng(0)
 X, Z = RNG.normal(size=(60, 4, 3)), RNG.normal(50, 10, size=(60, 2))
@@ -29,7 +31,8 @@ def named(call, *args, **kwargs):
 
 
 def read(X, y, covariates=None, weights=None):
-    return read_inputs(X, y, covariates, weights, None, impute=bool(np.isnan(X).any()))
+    study = Study.read(X, y, covariates, weights, expects=Expectation())
+    return prepare(study, None, impute=bool(np.isnan(X).any()))
 
 
 def changed(values, index, value):

@@ -17,7 +17,7 @@ import tensorly
 import torch
 import xarray
 from numpy.testing import assert_allclose, assert_array_equal
-from sklearn.base import clone, is_classifier
+from sklearn.base import clone, is_classifier, is_regressor
 from sklearn.exceptions import DataConversionWarning
 from sklearn.model_selection import KFold, cross_val_score
 from sklearn.pipeline import make_pipeline
@@ -29,10 +29,18 @@ from tensorreg.algebra import tensorly_backend
 from tensorreg.runtime import checkpoint
 
 
+def coefficient(model):
+    """`coef_`. An ensemble has none, so for one it is the blend of its parts that read the entries."""
+    if hasattr(model, "coef_"):
+        return model.coef_
+    parts = {key: part for key, part in model.estimators_.items() if key not in model.views_}
+    return sum(model.mixture_.multipliers.get(key, 0) * part.coef_ for key, part in parts.items())
+
+
 def assert_same_fit(ours, theirs, tol=1e-5):
-    scale = np.abs(theirs.coef_).max()
+    scale = np.abs(coefficient(theirs)).max()
     assert scale > 0
-    assert_allclose(ours.coef_, theirs.coef_, atol=tol * scale, rtol=0)
+    assert_allclose(coefficient(ours), coefficient(theirs), atol=tol * scale, rtol=0)
 
 
 class SupervisedPitfalls:
@@ -62,7 +70,7 @@ class SupervisedPitfalls:
     def test_any_order_and_a_rank_above_a_mode(self, shape):
         X, y = self.data(shape, n=150)
         model = self.make(**{self.rank_argument: 3}).fit(X, y)
-        assert model.coef_.shape == shape
+        assert coefficient(model).shape == shape
         assert model.score(X, y) > 0.6
 
     @pytest.mark.parametrize("standardize", [False, True])
@@ -95,7 +103,7 @@ class SupervisedPitfalls:
         X, y = self.data()
         with pytest.warns(DataConversionWarning):
             assert_same_fit(self.make().fit(X, y[:, None]), self.make().fit(X, y), 0)
-        if type(self.make()).__name__ in ("TensorRidge", "AutoTensorRegressor"):
+        if sklearn.utils.get_tags(self.make()).target_tags.multi_output:
             assert self.make().fit(X, np.tile(y[:, None], 3)).predict(X).shape == (80, 3)
             return
         with pytest.raises(ValueError, match=r"one value per sample.*\(80, 3\)"):
@@ -113,10 +121,13 @@ class SupervisedPitfalls:
         plain, shifted = self.make().fit(X, y), self.make().fit(X + 1000, y)
         assert_same_fit(shifted, plain, self.tight)
         assert_allclose(self.eta(shifted, X + 1000), self.eta(plain, X), atol=100 * self.tight)
-        if not is_classifier(plain):
+        if is_regressor(plain):
             shifted = self.make().fit(X, y + 1000)
             assert_same_fit(shifted, plain, self.tight)
-            assert shifted.intercept_ == pytest.approx(plain.intercept_ + 1000, abs=100 * self.tight)
+            centre = np.zeros_like(X[:1])
+            assert shifted.predict(centre) == pytest.approx(
+                plain.predict(centre) + 1000, abs=100 * self.tight
+            )
 
     @pytest.mark.parametrize("standardize", [False, True])
     def test_constant_entries(self, standardize):
@@ -124,9 +135,9 @@ class SupervisedPitfalls:
         X[:, -1], X[:, 2, 2] = 0.1, 0
         model = self.make(standardize=standardize).fit(X, y)
         assert model.score(X, y) > 0.6
-        assert_allclose(model.coef_[-1], 0, atol=1e-8)
+        assert_allclose(coefficient(model)[-1], 0, atol=1e-8)
         assert not standardize or model.coef_[2, 2] == 0
-        assert not self.make(standardize=standardize).fit(np.full_like(X, 0.1), y).coef_.any()
+        assert not coefficient(self.make(standardize=standardize).fit(np.full_like(X, 0.1), y)).any()
 
     def test_nonfinite_input_is_located_and_the_last_fit_kept(self):
         X, y = self.data()
@@ -137,11 +148,14 @@ class SupervisedPitfalls:
             model.fit(bad, y)
         with pytest.raises(ValueError, match=r"X contains NaN at position \(7, 2, 1\)"):
             model.predict(np.ma.masked_invalid(bad))
-        with pytest.raises(ValueError, match=r"y contains infinity at position \(3\)"):
-            model.fit(X, np.where(np.arange(80) == 3, np.inf, y))
+        self.refuses_an_infinite_outcome(model, X, y)
         with pytest.raises(ValueError, match=r"covariates contains NaN at position \(7, 1\)"):
             model.fit(X, y, bad[:, 2])
         assert_array_equal(self.eta(model, X), before)
+
+    def refuses_an_infinite_outcome(self, model, X, y):
+        with pytest.raises(ValueError, match=r"y contains infinity at position \(3\)"):
+            model.fit(X, np.where(np.arange(80) == 3, np.inf, y))
 
     def test_gaps_are_filled_at_fit_and_at_predict_and_after_loading(self, rng, tmp_path):
         X, y = self.data(n=120)
@@ -162,7 +176,7 @@ class SupervisedPitfalls:
         holed[:, never], zeroed[:, never] = [np.nan, np.inf, -np.inf, np.nan], 0
         with pytest.warns(UserWarning, match="4 entries are NaN or infinite in every sample"):
             model = self.make(missing=missing).fit(holed, y)
-        assert not model.coef_[never].any()
+        assert not coefficient(model)[never].any()
         expected = self.eta(self.make().fit(zeroed, y), zeroed)
         for new in (holed, X):
             assert_allclose(self.eta(model, new), expected, atol=10 * self.tight)
@@ -186,13 +200,12 @@ class SupervisedPitfalls:
         X, y = self.data((6,))
         Z, ids = rng.standard_normal((80, 2)), [f"s{number}" for number in range(80)]
         flat, table = pd.DataFrame(X, ids, list("abcdef")), pd.DataFrame(Z, ids, ["age", "site"])
-        model = self.make().fit(flat, pd.Series(y, ids)[::-1], table.sample(frac=1, random_state=0))
+        labelled_y = (pd.DataFrame(y, ids) if y.dtype.names else pd.Series(y, ids))[::-1]
+        model = self.make().fit(flat, labelled_y, table.sample(frac=1, random_state=0))
         assert_same_fit(model, self.make().fit(X, y, Z), 1e-9)
         turned = flat.iloc[:, ::-1], table.iloc[::-1, ::-1]
         assert_allclose(self.eta(model, turned[0], covariates=turned[1]), self.eta(model, X, covariates=Z))
-        assert model.score(turned[0], pd.Series(y, ids)[::-1], turned[1]) == pytest.approx(
-            model.score(X, y, Z)
-        )
+        assert model.score(turned[0], labelled_y, turned[1]) == pytest.approx(model.score(X, y, Z))
 
     def test_a_penalty_that_kills_everything(self):
         X, y = self.data()
@@ -206,7 +219,7 @@ class SupervisedPitfalls:
     def test_float32_stays_float32_and_agrees(self):
         X, y = self.data()
         model = self.make().fit(X.astype(np.float32), y)
-        assert model.coef_.dtype == self.eta(model, X.astype(np.float32)).dtype == np.float32
+        assert coefficient(model).dtype == self.eta(model, X.astype(np.float32)).dtype == np.float32
         assert_same_fit(model, self.make().fit(X, y), max(3e-3, 10 * self.tight))
 
     @pytest.mark.parametrize("scale", [1e-8, 1e8])
@@ -236,7 +249,9 @@ class SupervisedPitfalls:
             assert_same_fit(self.make().fit(form, y), plain, 1e-9)
             assert_array_equal(form.detach() if form is tracked else form, frozen)
         assert isinstance(self.eta(plain, tracked), torch.Tensor)
-        assert plain.score(tracked, torch.tensor(y)) == pytest.approx(plain.score(X, y))
+        assert plain.score(tracked, y if y.dtype.names else torch.tensor(y)) == pytest.approx(
+            plain.score(X, y)
+        )
         for whole in (np.rint(3 * X).astype(np.int16), X > 0):
             assert_same_fit(self.make().fit(whole, y), self.make().fit(whole.astype(float), y), 1e-9)
 
@@ -314,7 +329,7 @@ class SupervisedPitfalls:
         plain, order = self.make().fit(X, y), rng.permutation(80)
         assert_same_fit(self.make().fit(X[order], y[order]), plain, self.tight)
         turned = self.make().fit(X.transpose(0, 3, 1, 2), y)
-        assert_allclose(turned.coef_.transpose(1, 2, 0), plain.coef_, atol=10 * self.tight)
+        assert_allclose(coefficient(turned).transpose(1, 2, 0), coefficient(plain), atol=10 * self.tight)
 
     @pytest.mark.parametrize("standardize", [False, True])
     def test_weights_count_as_copies(self, standardize, rng):
@@ -325,7 +340,11 @@ class SupervisedPitfalls:
             *(np.repeat(part, copies, axis=0) for part in (X, y, Z))
         )
         assert_same_fit(weighted, repeated, self.tight)
-        assert_allclose(weighted.covariate_coef_, repeated.covariate_coef_, atol=10 * self.tight)
+        slopes = [
+            self.eta(fit, X, covariates=Z + 1) - self.eta(fit, X, covariates=Z)
+            for fit in (weighted, repeated)
+        ]
+        assert_allclose(*slopes, atol=10 * self.tight)
 
     def test_a_small_memory_budget_changes_nothing(self):
         X, y = self.data((4, 3, 2))

@@ -106,7 +106,7 @@ def test_gaps_are_filled_and_their_pattern_is_tested(tmp_path, rng, informative)
         (["task.permutations=9", "task.part=2", "task.parts=2"], "below task.parts"),
         (["task.permutations=9", "task.merge=nowhere"], "no finished job"),
         (["task.permutations=9", "model=sparse_cp"], "predicts a target"),
-        (["task.kind=numbers"], "model=auto and model=ridge"),
+        (["task.kind=numbers"], "model=ridge, auto and ensemble"),
         (["model=ridge", "task.kind=numbers", "model.class_weight=balanced"], "needs classes"),
         (["model.missing=fill"], "model.missing"),
     ],

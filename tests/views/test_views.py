@@ -6,6 +6,7 @@ from scipy.linalg import logm
 from scipy.spatial.distance import cdist
 from sklearn.covariance import oas
 from sklearn.pipeline import make_pipeline
+from sklearn.utils.estimator_checks import check_estimator
 
 from tensorreg import TensorGLM
 from tensorreg.views import BandPower, Covariance, RadialFeatures, RandomFilters
@@ -63,8 +64,14 @@ def test_radial_features_give_the_kernel(rng):
 
 def test_gaps_and_other_shapes_are_refused(rng):
     X = rng.standard_normal((6, 2, 20))
-    with pytest.raises(ValueError, match="the fit had"):
+    with pytest.raises(ValueError, match=r"samples of shape \(2, 20\), not \(2, 19\)"):
         Covariance().fit(X).transform(X[:, :, 1:])
     X[1, 0, 0] = np.nan
     with pytest.raises(ValueError, match="NaN"):
         BandPower().fit(X)
+
+
+@pytest.mark.parametrize("robust", [False, True])
+@pytest.mark.filterwarnings("ignore")
+def test_radial_features_pass_scikit_learns_checks(robust):
+    check_estimator(RadialFeatures(robust))

@@ -25,8 +25,8 @@ _MOST_REPEATS = 1000
 def check_repeats(repeats: int, name: str = "repeats") -> int:
     if check_integer(name, repeats) > _MOST_REPEATS:
         raise ValueError(
-            f"{name}={repeats:,} would refit the model in every fold of so many cross-validations; the most is "
-            f"{_MOST_REPEATS:,}. Ten or twenty already leave little of the folds' luck in a score."
+            f"{name}={repeats:,} would refit the model in every fold of so many cross-validations; the most "
+            f"is {_MOST_REPEATS:,}. Ten or twenty leave little of the folds' luck in a score."
         )
     return int(repeats)
 

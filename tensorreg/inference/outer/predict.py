@@ -17,7 +17,7 @@ Step = Callable[[Fold, Callable[[], Record]], Record]
 
 
 class Responses(NamedTuple):
-    """A batch of permuted outcomes, as `Outcome.values`, and the weights that moved with them. Each is (B, n)."""
+    """Permuted outcomes, as `Outcome.values`, and the weights that moved with them. Each is (B, n)."""
 
     values: np.ndarray
     weights: np.ndarray
@@ -59,7 +59,7 @@ class Prediction:
     @classmethod
     def from_record(cls, record: Record, outcome: Outcome) -> Self:
         if "columns" not in record:
-            # Earlier releases stored the flat ridge as its columns, with its mean training output beside them.
+            # Earlier releases stored the flat ridge as its columns, beside its mean training output.
             columns = {name: column for name, column in record.items() if name != "level"}
             record = {"columns": columns, "fitted": np.atleast_2d(record.get("level", 0.0)), "chosen": {}}
         output = outcome.output(record["columns"])

@@ -1,4 +1,4 @@
-"""The predictors that every outer loop has: the estimator, a model that is not refitted, and the covariates."""
+"""The predictors of every outer loop: the estimator, a model that is not refitted, and the covariates."""
 
 from dataclasses import dataclass, replace
 from typing import Any, Protocol, runtime_checkable

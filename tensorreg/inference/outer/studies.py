@@ -1,4 +1,4 @@
-"""A study as any estimator sees it: reading one for the estimator, fitting a clone to it, and applying that."""
+"""A study as any estimator sees it: reading one for it, fitting a clone to it, and applying that."""
 
 from dataclasses import dataclass, replace
 from typing import Any
@@ -70,7 +70,7 @@ def _expectation(estimator: Estimator, y: Data, fitted: bool) -> Expectation:
 def takes_studies(estimator: Estimator) -> bool:
     """Whether it is one of ours with its own public methods, so that a fold need not be read again for it."""
     methods = (getattr(type(estimator), name, None) for name in _PUBLIC_METHODS)
-    modules = (getattr(method, "__module__", "") for method in methods if method is not None)
+    modules = (str(getattr(method, "__module__", "")) for method in methods if method is not None)
     return isinstance(estimator, Learner) and all(module.startswith("tensorreg.") for module in modules)
 
 
@@ -80,18 +80,20 @@ def held_for(estimator: Estimator, study: Study) -> Study:
 
 
 def metadata_of(study: Study, coded: np.ndarray | None = None) -> Metadata:
-    """What comes with the study's X. A fold passes its `coded` covariates, and a whole fit keeps their names."""
+    """What comes with the study's X. A fold passes its `coded` covariates; a whole fit keeps names."""
     columns: dict[str, Data] = {
         "sample_weight": study.weights if study.weighted else None,
         "groups": study.groups,
         "offset": study.offset,
     }
     columns = {name: column for name, column in columns.items() if column is not None}
-    if not study.covariates.count:
+    if not study.covariates.count and study.covariates.given is None:
         return Metadata(columns, columns)
     as_given = study.covariates.as_given(None if study.covariates.names is None else study.index)
-    for_model = as_given if coded is None else coded
-    return Metadata(columns | {"covariates": for_model}, columns | {"covariates": as_given})
+    for_steps = columns | {"covariates": as_given}
+    if coded is None:
+        return Metadata(for_steps, for_steps)
+    return Metadata(columns | {"covariates": coded} if coded.size else columns, for_steps)
 
 
 def fit_all(estimator: Estimator, study: Study) -> Estimator:

@@ -14,7 +14,7 @@ from tensorreg.runtime.memory import batches, budget
 from tensorreg.runtime.transfer import send_like
 from tensorreg.study.study import Study
 
-# This is added to BIC's cost of a curve, so that the statistic is a linear model's unless that is clearly wrong.
+# This is added to BIC's cost of a curve, so that the statistic is a linear model's unless that is wrong.
 _STRICTNESS = 8.0
 _DRAWING_BYTES = 256  # Drawing a permutation takes about so much memory for each sample and column.
 
@@ -50,7 +50,7 @@ class Contrasts:
         return len(self.basis) - 1 - self.basis.shape[1] - self.width
 
     def tables(self, like: Tensor) -> Iterator[Tensor]:
-        """The rows of some permutations at a time. They are drawn anew in each pass unless they fit the budget."""
+        """The rows of some permutations at a time. Those that exceed the budget are drawn in every pass."""
         if self._kept:
             yield from self._kept
             return

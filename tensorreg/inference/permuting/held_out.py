@@ -27,8 +27,8 @@ Scorer = Callable[..., float]
 class HeldOutScore:
     estimator: Estimator
     study: Study
-    # The name of one of our metrics or a scikit-learn scorer, for a mean over the folds. None is the outcome's
-    # headline over each of `repeats`, as `evaluate` takes it.
+    # The name of one of our metrics or a scikit-learn scorer, for a mean over the folds. None is the
+    # outcome's headline over each of `repeats`, as `evaluate` takes it.
     scoring: str | Scorer | None = None
     repeats: list[int] | None = None  # of each split
     pooled: bool = False

@@ -76,7 +76,7 @@ class Regions:
 
     @classmethod
     def _by_mode(cls, given: list[Any], shape: tuple[int, ...], labels: Labels) -> Self:
-        """A mode without regions keeps its indices apart. A pair of networks is one region in either order."""
+        """A mode without regions keeps its indices apart. Two networks are one region in either order."""
         texts = []
         for regions, size, known in zip(given, shape, labels):
             if regions is None:

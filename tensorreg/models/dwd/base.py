@@ -82,5 +82,6 @@ def _has_no_minimum(task: Task, problem: DWDProblem, solution: Solution) -> str:
         return "and there is no penalty (use l2 > 0)"
     table = to_numpy(task.inputs.covariates)
     if table.size and (rare := separated(table, task.codes, to_numpy(problem.weights[0]))).any():
-        return f"in a covariate's rare level, that of sample {task.inputs.position(int(rare.argmax()))} (merge it with another)"
+        sample = task.inputs.position(int(rare.argmax()))
+        return f"in a covariate's rare level, that of sample {sample} (merge it with another)"
     return ""

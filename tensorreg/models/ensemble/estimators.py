@@ -1,7 +1,7 @@
 """The ensemble's estimators."""
 
 import warnings
-from collections.abc import Collection, Mapping
+from collections.abc import Collection
 from copy import copy
 from dataclasses import KW_ONLY, dataclass
 from typing import Any, ClassVar, Self
@@ -24,6 +24,7 @@ from tensorreg.outcomes.choose import QUANTITIES
 from tensorreg.runtime.docstrings import documented
 from tensorreg.runtime.transfer import send, send_like
 from tensorreg.samples import Samples
+from tensorreg.samples.convert import is_dict
 from tensorreg.study.arrays import present_rows
 from tensorreg.study.matching import Data
 from tensorreg.study.study import SINGLE, Study
@@ -120,10 +121,10 @@ class BaseEnsemble(Learner):
 
     def _aligned(self, X: Data) -> Data:
         if self.arrays_ is None:
-            if isinstance(X, Mapping):
+            if is_dict(X):
                 raise ValueError("This model was fitted to one array, and X is a dict.")
             return self._reader(SINGLE)._aligned(X)
-        if not isinstance(X, Mapping) or not set(X) <= set(self.arrays_):
+        if not is_dict(X) or not set(X) <= set(self.arrays_):
             raise ValueError(f"X must be a dict with some of the arrays {listing(self.arrays_)}.")
         return {name: self._reader(name)._aligned(array) for name, array in X.items()}
 

@@ -21,7 +21,8 @@ class Mixture:
     """The blend is levels + Σ multipliers[key]·(that part's η), over the arrays that a subject has.
 
     Each of those `arrays` also takes its weight from the model without X, and adds levels of its own. Where
-    the parts fit a working response on another scale than the outcome's, η = gain·blend + [1, covariates]·fixed.
+    the parts fit a working response on another scale than the outcome's,
+    η = gain·blend + [1, covariates]·fixed.
     """
 
     multipliers: dict[str, float]

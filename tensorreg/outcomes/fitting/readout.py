@@ -66,7 +66,7 @@ class OutcomeTable(Readout):
 
 @dataclass(frozen=True, eq=False)
 class Calibration:
-    """The map from a least-squares score to an outcome's scale: η = level + gain·score + covariates·slopes."""
+    """From a least-squares score to an outcome's scale: η = level + gain·score + covariates·slopes."""
 
     gain: float
     level: float

@@ -233,8 +233,8 @@ def test_a_foreign_file_is_named(content, message, path):
 
 def test_a_newer_format_asks_for_an_upgrade(path):
     save(small_model(), path)
-    rewrite(path, lambda header: {"format_version": "4"})
-    with pytest.raises(ValueError, match=r"format version 4.*Upgrade"):
+    rewrite(path, lambda header: {"format_version": "5"})
+    with pytest.raises(ValueError, match=r"format version 5.*Upgrade"):
         load(path)
 
 

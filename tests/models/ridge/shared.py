@@ -16,6 +16,7 @@ def summary(model):
 class DensePitfalls(SupervisedPitfalls):
     rank_argument, takes_init = "summary_rank", False
     bad_arguments = ()
+    fidelity_tolerance = 1e-6
 
     def test_attributes_describe_the_predictions(self, rng):
         X, y = self.data()
@@ -25,7 +26,9 @@ class DensePitfalls(SupervisedPitfalls):
         eta = model.intercept_ + Z @ model.covariate_coef_ + full
         assert_allclose(self.eta(model, X, covariates=Z), eta, atol=1e-9)
         assert model.rank_ == len(model.weights_) == 1
-        assert model.summary_fidelity_ == pytest.approx(1 - np.var(full - kept) / np.var(full))
+        assert model.summary_fidelity_ == pytest.approx(
+            1 - np.var(full - kept) / np.var(full), self.fidelity_tolerance
+        )
         whole = self.make().fit(X, y, Z)
         assert_allclose(summary(whole), whole.coef_, atol=1e-9)
 

@@ -104,7 +104,7 @@ def test_held_out_predictions_are_those_of_refits(shape, groups, rng):
     units = rng.integers(groups, size=24) if groups else np.arange(24)
     model = TensorRidge([covariance(shape[0], rng), "shared"], alpha=3.0, standardize=False)
     study = Study.read(X, y, Z, weights, units, expects=model._expectation())
-    held_out = model._fit(model._training(*model._prepare(study))).held_out[0, 0]
+    held_out = model._fit(model._training(*model._prepare(study))).held_out[0]
     for unit in np.unique(units)[:5]:
         out = units == unit
         refit = clone(model).fit(X[~out], y[~out], Z[~out], weights[~out])

@@ -62,7 +62,7 @@ def test_the_runner_takes_several_targets(rng, tmp_path):
     assert {"lower_a", "upper_b"} <= set(applied.table("predictions")) and applied.metrics["scores"][
         "r2"
     ] > 0.8
-    assert "model=auto or model=ridge" in attempt(tmp_path / "no", "model=glm", *data).err
+    assert "model=ridge, model=auto or model=ensemble" in attempt(tmp_path / "no", "model=glm", *data).err
 
 
 def test_proportional_odds_are_statsmodels(rng):

@@ -69,4 +69,4 @@ def test_the_runner_scores_tests_reports_and_validates(rng, tmp_path):
     )
     model = tensorreg.load(result.folder / "model.safetensors")
     assert applied.metrics["scores"]["concordance"] == pytest.approx(model.score(X, y, age))
-    assert "model=auto" in attempt(tmp_path / "no", "model=glm", *data).err
+    assert "model=auto" in attempt(tmp_path / "no", "model=surf", *data).err

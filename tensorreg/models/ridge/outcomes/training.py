@@ -86,7 +86,7 @@ class Training:
         return coef, fixed, slopes @ held_out + biases[..., None]
 
     def judge(self, parts: Iterable[Part]) -> Judge:
-        """One that compares these parts. The first shows how much the samples of a group repeat each other."""
+        """One that compares these parts. The first shows how far a group's samples repeat each other."""
         parts = list(parts)
         weights = self._held_out_weights(shared_counts(parts))
         targets = self.encode()
