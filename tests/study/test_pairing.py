@@ -283,7 +283,8 @@ def files(tmp_path):
     ).to_csv(tmp_path / "scan.csv")
 
     def arguments(first, second, y):
-        sources = ",".join(f"{name.partition('.')[0]}:{{x:{tmp_path / name}}}" for name in (first, second))
+        keys = ["scan" if name.startswith("scan") else "blood" for name in (first, second)]
+        sources = ",".join(f"{key}:{{x:{tmp_path / name}}}" for key, name in zip(keys, (first, second)))
         target = ["data.target=y"] if y == "y.csv" else []
         return [*QUICK, f"data.arrays={{{sources}}}", f"data.y={tmp_path / y}", *target]
 
