@@ -26,8 +26,7 @@ def tile(length: int, most: int = 1024) -> tuple[int, int]:
 def row_tiles(n: int, itemsize: int) -> dict[str, int]:
     """The launch of a kernel that keeps a block of samples in registers, and reads rows of `n` in tiles."""
     per_warp = _WARP * _ROW_BYTES_PER_THREAD // itemsize
-    block = tile(n, _MOST_ROW_WARPS * per_warp)[0]
-    # Every step of a sweep waits for a sum over the samples, which is quickest within few warps.
-    warps = max(1, block // per_warp)
+    block = tile(n, 2 * _MOST_ROW_WARPS * per_warp)[0]  # once the warps are used up, each takes twice as many
+    warps = min(max(1, block // per_warp), _MOST_ROW_WARPS)
     rows = min(_MOST_ROWS, _TILE_ROWS * per_warp * warps // block)
     return {"BLOCK": block, "ROWS": rows, "LONG": n > block, "num_warps": warps}
