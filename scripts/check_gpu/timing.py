@@ -68,8 +68,13 @@ class Timer:
         gpu_seconds, result = self.best(on_gpu, fewest_runs=2)
         actual = result()
         del result  # which holds memory of the card
-        busy, launches = self.activity(on_gpu)
         notes = [self._race(job, data)] if job.peer else []
+        try:
+            busy, launches = self.activity(on_gpu)
+            activity = f"{duration(busy):>9} {launches:9,}"
+        except RuntimeError as error:  # some sites forbid profiling, and the times stand without it
+            activity = ""
+            notes.append(f"The profiled run failed with {failure(error)}")
         cpu_seconds, distance, verdict = given_seconds, "", Verdict.UNCOMPARED
         if times_cpu:
             on_cpu = partial(job.work, "cpu", *data)
@@ -82,8 +87,8 @@ class Timer:
         gain = cpu_seconds / gpu_seconds if cpu_seconds else None
         cpu_text = duration(cpu_seconds) if cpu_seconds else ""
         gain_text = f"{gain:.1f}×" if gain else ""
-        times = f"{cpu_text:>9} {duration(gpu_seconds):>9} {gain_text:>7} {duration(busy):>9}"
-        return Row(f"{times} {launches:9,} {distance:>10}", verdict, gain, tuple(notes))
+        times = f"{cpu_text:>9} {duration(gpu_seconds):>9} {gain_text:>7}"
+        return Row(f"{times} {activity:>19} {distance:>10}", verdict, gain, tuple(notes))
 
     def _race(self, job: Job, data: Data) -> str:
         """Our fit and the peer's with X already on the card, each with its relative error on the data."""

@@ -4,6 +4,7 @@ import sys
 import warnings
 from dataclasses import replace
 from pathlib import Path
+from unittest import mock
 
 import numpy as np
 import pytest
@@ -48,6 +49,12 @@ def test_a_job_is_timed_beside_the_cpu_and_its_peer(check):
     code, output = check("job/ridge-brains")
     assert code == 0 and "500 ms     1,234" in output and "agrees" in output
     assert "one Gram matrix" in output and "Over 1 jobs the median gain" in output
+
+
+def test_a_job_keeps_its_times_where_profiling_is_refused(check, monkeypatch):
+    monkeypatch.setattr(timing.Timer, "activity", mock.Mock(side_effect=RuntimeError("no CUPTI")))
+    code, output = check("job/ridge-brains")
+    assert code == 0 and "no CUPTI" in output and "Over 1 jobs the median gain" in output
 
 
 def test_a_slow_cpu_side_is_skipped_or_given(check):
