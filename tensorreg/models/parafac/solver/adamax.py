@@ -66,6 +66,13 @@ class _Monitor:
         return penalty.objective(self.weight * errors.square().sum(0), stack)
 
 
+def _pick(columns: Tensor, indices: Tensor) -> Tensor:
+    """`columns[:, indices]`. On a GPU, `index_select` would take so few indices one after another."""
+    if columns.is_cpu:
+        return columns.index_select(1, indices)
+    return columns.gather(1, indices.expand(len(columns), -1))
+
+
 def _sampled_equations(
     entries: Entries, columns: Sequence[Tensor], chosen: Sequence[Tensor], mode: int, starts: int
 ) -> tuple[Tensor, Tensor, Tensor]:
@@ -77,9 +84,7 @@ def _sampled_equations(
     def unfolded(block: Tensor) -> Tensor:  # (fibres, I_n)
         return block.movedim(mode, -1).reshape(-1, size).double()
 
-    # On a GPU, `index_select` takes so few indices one after another.
-    picked = [columns[other].gather(1, chosen[other].expand(len(columns[other]), -1)) for other in others]
-    design = outer_rows(picked)  # (C, fibres)
+    design = outer_rows([_pick(columns[other], chosen[other]) for other in others])  # (C, fibres)
     squares = design.square()
     sampled = squares.sum(1, keepdim=True)
     design, column = design.view(starts, -1, design.shape[1]), columns[mode].view(starts, -1, size)
