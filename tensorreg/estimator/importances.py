@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from tensorreg.labels.outputs import to_numpy
-from tensorreg.runtime.memory import batches
+from tensorreg.runtime.memory import batches, budget
 from tensorreg.runtime.transfer import fetch, send, send_like
 from tensorreg.samples import Samples
 
@@ -22,9 +22,9 @@ def component_scores(samples: Samples, form: Form, scale: Tensor | None) -> Tens
     vectors = [send(to_numpy(factor.T), samples.device, samples.dtype) for factor in factors]
     scale = None if scale is None else scale.to(samples.dtype)[None]
     mode = int(np.argmin(samples.sample_shape))
-    each = samples.sample_size + samples.n * samples.sample_shape[mode]
+    each = 2 * (samples.sample_size + samples.n * samples.sample_shape[mode]) * samples.dtype.itemsize
     parts = [vectors[0].new_zeros(0, samples.n)]
-    for run in batches(len(weights), 2 * each * samples.dtype.itemsize) if len(weights) else ():
+    for run in batches(len(weights), each, budget(samples.device)) if len(weights) else ():
         reduced = samples.reduce([vector[run] for vector in vectors], mode, scale)
         parts.append(torch.einsum("rpn,rp->rn", reduced, vectors[mode][run]))
     return torch.cat(parts) * send_like(to_numpy(weights), parts[0])[:, None]

@@ -51,9 +51,8 @@ def summed_coef(design: Design, priors: Sequence[Prior], terms: Terms, count: in
             responses, slots = np.unique(terms.responses[run][members], return_inverse=True)
             rotation, gains = _in_one_frame([priors[place] for place in places], design.is_tall)
             sums = coef.new_zeros(len(responses), *coef.shape[1:])
-            for part in batches(
-                len(members), coef[0].nbytes, _CACHED_BYTES if mean.is_cpu else arrays.nbytes
-            ):
+            at_once = _CACHED_BYTES if mean.is_cpu else arrays.nbytes
+            for part in batches(len(members), coef[0].nbytes, at_once):
                 theta = arrays[send(members[part], mean.device)]
                 theta = theta if design.is_tall else rotation.features(theta)
                 for mode, gain in gains.items():
