@@ -1,4 +1,4 @@
-# Classes or numbers: auto, blended with views of X such as covariances and band power. Start here.
+# Any kind of target: auto, blended with views of X such as covariances and band power. Start here.
 # For numbers, the runner gives the arguments to TensorEnsembleRegressor; see task.kind.
 _target_: tensorreg.TensorEnsembleClassifier
 # auto, or a list from linear, strongest, covariance, bands, power, filters, radial and ranks.

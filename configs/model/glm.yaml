@@ -1,4 +1,4 @@
-# A numeric target: the tensor GLM. docs/glm.md describes the arguments.
+# A number or a time to an event: the tensor GLM. docs/glm.md describes the arguments.
 _target_: tensorreg.TensorGLMCV
 ranks: [1, 2, 3]
 alphas: null

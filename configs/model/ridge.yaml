@@ -1,4 +1,4 @@
-# Classes or numbers: the structured ridge. docs/ridge.md describes the arguments.
+# Any kind of target: the structured ridge. docs/ridge.md describes the arguments.
 # For numbers, the runner gives them to TensorRidge; see task.kind.
 _target_: tensorreg.TensorRidgeClassifier
 priors: auto
