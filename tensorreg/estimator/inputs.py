@@ -26,6 +26,7 @@ from tensorreg.outcomes.classes import check_two_classes
 from tensorreg.runtime.transfer import send
 from tensorreg.samples import Samples
 from tensorreg.samples.precision import conditioned, in_double, needs_double
+from tensorreg.samples.reuse import selected
 from tensorreg.samples.survey import Survey, survey
 from tensorreg.study.levels import Levels
 from tensorreg.study.matching import Data
@@ -50,6 +51,7 @@ class Inputs:
     ranges: Ranges | None = None
     covariate_levels: Levels = field(default_factory=dict)
     positions: np.ndarray | None = None  # the row that each sample was given in, if they were reordered
+    only_predicts: bool = False  # as in `Study`
 
     def numeric_y(self) -> Tensor:
         return to_samples(self.y, "y", self.samples)
@@ -97,6 +99,7 @@ def as_inputs(study: Study, samples: Samples) -> Inputs:
         study.covariates.names,
         array.space,
         covariate_levels=study.covariates.levels,
+        only_predicts=study.only_predicts,
     )
 
 
@@ -122,7 +125,7 @@ def prepare(study: Study, device: str | torch.device | None, impute: bool) -> tu
     samples, gaps = learn_gaps(samples, weights, response, seen.complete, order)
     study = study.released().with_outcome(outcome)
     if order is not None:
-        samples = samples.select(order)
+        samples = selected(samples, order)
         study = study.take(order)
     return replace(as_inputs(study, samples), gaps=gaps, ranges=ranges, positions=order), study.outcome
 

@@ -74,6 +74,11 @@ class SupervisedModel(Learner):
 
     def _keep(self, module: ArrayLinear, inputs: Inputs, components: list[list[Tensor]]) -> None:
         """Keep a fitted module. `components`, each output's (p_d, R) factors, become `factors_`."""
+        self._keep_module(module, inputs)
+        self._keep_factors(inputs, components)
+
+    def _keep_module(self, module: ArrayLinear, inputs: Inputs) -> None:
+        """All that predictions need."""
         gaps = inputs.gaps
         if gaps.excluded is not None:
             kept = module.intercept.new_tensor(~gaps.excluded)
@@ -90,17 +95,18 @@ class SupervisedModel(Learner):
         self.mode_names_ = inputs.mode_names
         self.mode_labels_ = inputs.mode_labels
         with torch.no_grad():
-            flat = [factor for factors in components for factor in factors]
-            self.coef_, level, slopes, *parts = fetch(
-                module.coef(), module.intercept, module.covariate_coef, *flat
-            )
-            self.intercept_ = level.copy()[()]
-            self.covariate_coef_ = slopes.copy()
+            self.coef_, level, slopes = fetch(module.coef(), module.intercept, module.covariate_coef)
+        self.intercept_ = level.copy()[()]
+        self.covariate_coef_ = slopes.copy()
+
+    def _keep_factors(self, inputs: Inputs, components: list[list[Tensor]]) -> None:
+        with torch.no_grad():
+            parts = fetch(*(factor for factors in components for factor in factors))
             modes = len(components[0])
             with torch.device("cpu"):
                 by_output = (parts[start : start + modes] for start in range(0, len(parts), modes))
                 forms = [normal_form(list(map(torch.from_numpy, factors))) for factors in by_output]
-            shares = importances(inputs.samples, inputs.weights, forms, module.scale)
+            shares = importances(inputs.samples, inputs.weights, forms, self.module_.scale)
         ranks = [len(weights) for weights, _ in forms]
         weights = np.concatenate([to_numpy(weights) for weights, _ in forms])
         factors = [

@@ -10,8 +10,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from tensorreg.labels.outputs import to_numpy
+from tensorreg.algebra import eigh
 from tensorreg.runtime.memory import budget
+from tensorreg.runtime.transfer import send
 from tensorreg.samples import Samples
 
 _MOST_CELLS = 2e7  # of the reduced design
@@ -29,17 +30,18 @@ def flat_obstacle(arrays: Sequence[Samples]) -> str | None:
     return None
 
 
-def flat_features(arrays: Sequence[Samples], train: np.ndarray) -> list[np.ndarray]:
+def flat_features(arrays: Sequence[Samples], train: np.ndarray) -> list[Tensor]:
     """Two designs for all samples: their entries centred, and standardised, by the `train` rows.
 
-    The entries of the first have a mean variance of 1, so that one grid of penalties serves both.
+    The entries of the first have a mean variance of 1, so that one grid of penalties serves both. They are in
+    float64, on the samples' device.
     """
     first, entries = arrays[0], sum(each.sample_size for each in arrays)
     order = np.r_[train, np.setdiff1d(np.arange(first.n), train)]  # so that the training rows are a view
-    rows, count = torch.as_tensor(order, device=first.device), len(train)
+    rows, count = send(order, first.device), len(train)
     blocks = (pair for samples in arrays for pair in _centred_blocks(samples, rows, count))
     if entries <= count:
-        table, inverse = (to_numpy(torch.cat(part, -1)).astype(np.float64) for part in zip(*blocks))
+        table, inverse = (torch.cat(part, -1).double() for part in zip(*blocks))
         designs = [table, table * inverse]
     else:
         products = torch.zeros(2, len(order), count, dtype=torch.float64, device=first.device)
@@ -51,9 +53,12 @@ def flat_features(arrays: Sequence[Samples], train: np.ndarray) -> list[np.ndarr
                 products[0] += (block.div_(size) @ block[:count].T).double() * size.double() ** 2
                 products[1] += block.mul_(size * scale) @ block[:count].T
         rounding = max(1e-12, 4 * torch.finfo(first.dtype).eps)
-        designs = [_principal_scores(each, rounding) for each in to_numpy(products)]
-    raw, standardised = (each[np.unique(order, return_index=True)[1]] for each in designs)
-    return [raw * np.sqrt(entries / (raw[train].var(0).sum() or 1)), standardised]
+        designs = _principal_scores(products, rounding)
+    raw, standardised = designs
+    variance = raw[:count].var(0, correction=0).sum()
+    raw = raw * torch.where(variance > 0, entries / variance, 1).sqrt()
+    places = send(np.unique(order, return_index=True)[1], first.device)
+    return [raw[places], standardised[places]]
 
 
 def _centred_blocks(samples: Samples, rows: Tensor, count: int) -> Iterator[tuple[Tensor, Tensor]]:
@@ -72,10 +77,11 @@ def _centred_blocks(samples: Samples, rows: Tensor, count: int) -> Iterator[tupl
         yield block, torch.where(spread > 1e-37, 1 / spread, 0).to(block.dtype)
 
 
-def _principal_scores(products: np.ndarray, rounding: float) -> np.ndarray:
-    """Coordinates in the span of the training samples, from the products with them. Those come first."""
-    values, vectors = np.linalg.eigh(products[: products.shape[1]])
-    kept = values > rounding * values[-1]
-    if not kept.any():
-        return np.zeros((len(products), 1))
-    return products @ (vectors[:, kept] / np.sqrt(values[kept]))
+def _principal_scores(products: Tensor, rounding: float) -> list[Tensor]:
+    """Coordinates in the span of the training samples, from each table of products with them.
+
+    The training samples come first. A direction that is only rounding gives a column of zeros.
+    """
+    values, vectors = eigh(products[:, : products.shape[2]])
+    scales = torch.where(values > rounding * values[:, -1:].abs(), values.rsqrt(), 0)
+    return list(products @ (vectors * scales[:, None]))

@@ -25,6 +25,7 @@ from tensorreg.runtime import checkpoint
 from tensorreg.runtime.docstrings import documented
 from tensorreg.runtime.memory import batches
 from tensorreg.runtime.progress import track
+from tensorreg.samples.reuse import reusing
 from tensorreg.study.matching import leading_array
 from tensorreg.study.study import Study
 
@@ -259,7 +260,10 @@ def _run(
     )
     # Trading between groups of unequal size changes the response's spread, and so the score without X.
     compared = design.covariates.shape[1] or np.ptp(design.sizes)
-    with checkpoint.loop("permutations") as loop:
+    # A batch shares its work by itself, and mostly comes only once.
+    arrays = () if most > 1 else statistic.study.arrays.values()
+    held = [array.samples for array in arrays if array.samples is not None]
+    with checkpoint.loop("permutations") as loop, reusing(held) as kept:
         state = loop.resume({"done": 0, "scores": torch.from_numpy(np.zeros((2, count)))})
         scores = state["scores"].numpy()
         for run in track(runs[state["done"] :], "Permutations" if most == 1 else "Batches", verbose):
@@ -270,6 +274,7 @@ def _run(
                 splits = folds(Y[0]) if callable(folds) else folds
                 scores[0, run] = statistic(responses, splits, verbose)
                 scores[1, run] = statistic.without_x(responses, splits) if compared else 0
+            kept.end_round()
             state["done"] += 1
             loop.mark(state)
     return scores

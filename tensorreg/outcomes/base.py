@@ -14,6 +14,7 @@ from typing import ClassVar, Literal, Protocol, Self
 import numpy as np
 from numpy.typing import ArrayLike
 from sklearn.exceptions import DataConversionWarning
+from torch import Tensor
 
 from tensorreg.labels.columns import is_absent
 from tensorreg.labels.messages import caller_level, nonfinite_error
@@ -181,7 +182,7 @@ class Outcome(ABC):
         """What an output leaves unexplained of each sample, (n, k), as the `train` rows alone show it."""
 
     @abstractmethod
-    def flat(self, designs: list[np.ndarray], fixed: np.ndarray, train: np.ndarray) -> np.ndarray:
+    def flat(self, designs: list[Tensor], fixed: np.ndarray, train: np.ndarray) -> np.ndarray:
         """The output (n, k) of a tuned ridge on the best of `designs`, beside unpenalised `fixed` columns."""
 
     @property

@@ -237,7 +237,7 @@ class Classes(Outcome):
             return self.values[:, None] - expit(output)
         return (self.values[:, None] == np.arange(len(self.classes))) - np.exp(output)
 
-    def flat(self, designs: list[np.ndarray], fixed: np.ndarray, train: np.ndarray) -> np.ndarray:
+    def flat(self, designs: list[Tensor], fixed: np.ndarray, train: np.ndarray) -> np.ndarray:
         weights = self._fit_weights(self.values, self.weights, train)
         if self.is_binary and self.offset is not None:
             family = make_family("binomial", self.link)

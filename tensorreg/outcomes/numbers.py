@@ -5,6 +5,7 @@ from functools import cached_property
 from typing import ClassVar, Self
 
 import numpy as np
+from torch import Tensor
 
 from tensorreg.objectives.families import Family, make_family
 from tensorreg.outcomes.base import Columns, Outcome, Trade
@@ -101,7 +102,7 @@ class Numbers(Outcome):
     def residuals(self, output: np.ndarray, train: np.ndarray | None = None) -> np.ndarray:
         return self.values[:, None] - output
 
-    def flat(self, designs: list[np.ndarray], fixed: np.ndarray, train: np.ndarray) -> np.ndarray:
+    def flat(self, designs: list[Tensor], fixed: np.ndarray, train: np.ndarray) -> np.ndarray:
         if self._is_least_squares:
             fitted = fit_ridge(designs, fixed, self.values - self._shift, self.weights, train)
             return fitted + self._shift[:, None]

@@ -160,7 +160,7 @@ class Ordered(Classes):
     def residuals(self, output: np.ndarray, train: np.ndarray | None = None) -> np.ndarray:
         return self._levels[self.values, None] - output
 
-    def flat(self, designs: list[np.ndarray], fixed: np.ndarray, train: np.ndarray) -> np.ndarray:
+    def flat(self, designs: list[Tensor], fixed: np.ndarray, train: np.ndarray) -> np.ndarray:
         weights = self._fit_weights(self.values, self.weights, train)
         return Numbers(self._levels[self.values], weights).flat(designs, fixed, train)
 

@@ -4,13 +4,15 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from tensorreg.algebra import solve_batched
+from tensorreg.algebra import eigh, solve_batched
 from tensorreg.objectives.families import Family
+from tensorreg.runtime.transfer import fetch, send, send_like
 
 _SLIGHT = 0.01  # of one sample's information. It keeps a fit finite where a rare level separates the target.
 _PENALTIES = np.logspace(-2, 7, 19)
 _FULL_HESSIAN = 400  # coefficients of all classes, beyond which steps leave out how classes interact
 _FLAT_STEPS = 6
+_DETERMINED = 1e-10
 
 
 def _host(values: np.ndarray) -> Tensor:
@@ -86,27 +88,56 @@ def _newton_step(
 
 
 def fit_ridge(
-    designs: list[np.ndarray], fixed: np.ndarray, y: np.ndarray, weights: np.ndarray, train: np.ndarray
+    designs: list[Tensor], fixed: np.ndarray, y: np.ndarray, weights: np.ndarray, train: np.ndarray
 ) -> np.ndarray:
     """The values (n, k) of the ridge whose design and penalty have the least leave-one-out error.
 
-    That serves grouped samples too: on the real sets tried, leaving out groups chose worse penalties.
+    That serves grouped samples too: on the real sets tried, leaving out groups chose worse penalties. The
+    `fixed` columns and an intercept are not penalised. It runs on the device of the designs.
     """
-    from sklearn.linear_model import RidgeCV  # slow to import, and a fit has no need of it
+    roots = np.sqrt(weights[train] / weights[train].mean())
+    directions = _fixed_directions(fixed, roots, train)
+    tables = (directions, roots[:, None], y.reshape(len(y), -1)[train], _PENALTIES)
+    on_device = [send_like(table, designs[0]) for table in tables]
+    rows = send(train, designs[0].device)
+    fits = [_best_ridge(design, rows, *on_device) for design in designs]
+    errors, values = fetch(*(torch.stack(each) for each in zip(*fits)))
+    return values[errors.argmin()]
 
-    shares = weights[train] / weights[train].mean()
-    fits = []
-    for features in designs:
-        # Stretched like this, covariates are as good as unpenalised; an SVD keeps the precision for it.
-        design = np.hstack([features, 1e5 * fixed])
-        model = RidgeCV(_PENALTIES, gcv_mode="svd" if fixed.size else "auto")
-        fits.append((model.fit(design[train], y[train], shares).best_score_, model.predict(design)))
-    return max(fits, key=lambda fit: fit[0])[1].reshape(len(y), -1)
+
+def _fixed_directions(fixed: np.ndarray, roots: np.ndarray, train: np.ndarray) -> np.ndarray:
+    """The intercept and the covariates as columns, (n, q), that are orthonormal over the weighted `train`."""
+    centred = fixed - np.average(fixed[train], 0, roots**2) if fixed.size else fixed
+    design = np.column_stack([np.ones(len(fixed)), centred])
+    _, values, vectors = np.linalg.svd(design[train] * roots[:, None], full_matrices=False)
+    kept = values > 1e-7 * values[0]  # the training rows may lack a covariate's level
+    return design @ (vectors[kept].T / values[kept])
+
+
+def _best_ridge(
+    design: Tensor, train: Tensor, directions: Tensor, roots: Tensor, y: Tensor, penalties: Tensor
+) -> tuple[Tensor, Tensor]:
+    """The least leave-one-out error of one design, and the values of all samples at that penalty."""
+    basis = directions[train] * roots
+    without_x = directions @ (basis.T @ (y * roots))
+    design = design - directions @ (basis.T @ (design[train] * roots))
+    weighted = design[train] * roots
+    values, vectors = eigh(weighted.T @ weighted)
+    scores = weighted @ vectors
+    left = (y - without_x[train]) * roots
+    gains = 1 / (values.clamp_min(0) + penalties[:, None])
+    slopes = gains[..., None] * (scores.T @ left)  # (penalties, columns, k)
+    unfixed = 1 - basis.square().sum(1)
+    errors = (left - scores @ slopes) / (unfixed - gains @ scores.square().T)[..., None]
+    # A sample that has a covariate's level to itself is fitted exactly, and says nothing of the penalty.
+    squares = torch.where(unfixed > _DETERMINED, errors.square().sum(2), 0).sum(1).nan_to_num(torch.inf)
+    least, best = squares.min(0, keepdim=True)
+    return least[0], without_x + design @ (vectors @ slopes.index_select(0, best)[0])
 
 
 def fit_glm_ridge(
     family: Family,
-    designs: list[np.ndarray],
+    designs: list[Tensor],
     fixed: np.ndarray,
     y: np.ndarray,
     weights: np.ndarray,

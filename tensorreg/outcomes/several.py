@@ -5,6 +5,7 @@ from functools import cached_property
 from typing import ClassVar, Self
 
 import numpy as np
+from torch import Tensor
 
 from tensorreg.labels.labels import is_labelled, label_text, read_axes
 from tensorreg.labels.names import listing, repeated
@@ -150,7 +151,7 @@ class Several(Records):
     def residuals(self, output: np.ndarray, train: np.ndarray | None = None) -> np.ndarray:
         return np.nan_to_num((self.table - output) / self._scale(train)[1])
 
-    def flat(self, designs: list[np.ndarray], fixed: np.ndarray, train: np.ndarray) -> np.ndarray:
+    def flat(self, designs: list[Tensor], fixed: np.ndarray, train: np.ndarray) -> np.ndarray:
         """One penalty for all the standardised outcomes, with gaps at their mean."""
         mean, spread = self._scale(train)
         standardised = np.nan_to_num((self.table - mean) / spread)

@@ -245,7 +245,7 @@ class Survival(Records):
         weights = self.weights if train is None else self.weights * np.isin(np.arange(len(self.y)), train)
         return (self.y["event"] - self.risk_sets(weights).expected(output[:, 0]))[:, None]
 
-    def flat(self, designs: list[np.ndarray], fixed: np.ndarray, train: np.ndarray) -> np.ndarray:
+    def flat(self, designs: list[Tensor], fixed: np.ndarray, train: np.ndarray) -> np.ndarray:
         """A ridge on the martingale residuals without X."""
         residuals = self.residuals(np.zeros((len(self.y), 1)), train)
         return fit_ridge(designs, fixed, residuals, self.weights, train)

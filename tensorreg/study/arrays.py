@@ -19,6 +19,7 @@ from tensorreg.labels.labels import (
 )
 from tensorreg.samples import Samples, as_samples, resolve_device
 from tensorreg.samples.convert import check_array_like
+from tensorreg.samples.reuse import selected
 from tensorreg.samples.survey import survey
 from tensorreg.study.matching import Data
 
@@ -85,7 +86,7 @@ class Array:
         return samples if self.rows is None else samples.select(self.rows)
 
     def take(self, rows: np.ndarray) -> Self:
-        samples = None if self.samples is None else self.samples.select(rows)
+        samples = None if self.samples is None else selected(self.samples, rows)
         return replace(self, rows=rows if self.rows is None else self.rows[rows], samples=samples)
 
 

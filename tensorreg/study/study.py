@@ -42,6 +42,7 @@ class Study:
     # in that order, so shuffling the rows of a labelled X changes no result.
     ranks: np.ndarray | None = None
     is_in_given_order: bool = True  # false if the arrays of a dict give the samples no order
+    only_predicts: bool = False  # true in a fold, where the parts of a blend need no summary
 
     @classmethod
     def read(

@@ -1,23 +1,28 @@
 import numpy as np
 import pandas as pd
 import pytest
+import torch
 from sklearn import metrics
 from sklearn.linear_model import Ridge, RidgeClassifier, RidgeCV
 
 import tensorreg
+from tensorreg.algebra import eigh
 from tensorreg.evaluation.flat import flat_features, flat_obstacle
 from tensorreg.evaluation.rivals import FlatRidge
 from tensorreg.inference.outer.folds import Fold
 from tensorreg.inference.outer.studies import read_study
+from tensorreg.outcomes import regression
+from tensorreg.outcomes.regression import fit_ridge
 from tensorreg.samples import StreamedSamples, as_samples
+from tests.kernels.simulated import simulated_gpu
 from tests.runner.command import signal
 
 TRAIN, TEST = np.arange(40), np.arange(40, 60)
 
 
-def baseline(X, y, model=None, **given):
+def baseline(X, y, model=None, device=None, **given):
     study = read_study(model or Ridge(), X, y, **given)
-    return FlatRidge([as_samples(X)])(study, Fold(1, 1, TRAIN, TEST), None, False).columns
+    return FlatRidge([as_samples(X, device)])(study, Fold(1, 1, TRAIN, TEST), None, False).columns
 
 
 @pytest.mark.parametrize("shape", [(3, 4), (12, 10)])
@@ -28,7 +33,7 @@ def test_reduced_features_give_the_ridge_fit_of_the_flattened_data(rng, shape, l
     centred = (X - X[TRAIN].mean(0)).reshape(60, -1)
     standardised = np.column_stack([np.zeros(60), centred[:, 1:] / centred[TRAIN, 1:].std(0)])
     with tensorreg.memory_budget(20_000):
-        reduced = flat_features([as_samples(layout(X))], TRAIN)
+        reduced = [each.numpy() for each in flat_features([as_samples(layout(X))], TRAIN)]
     for features, flat in zip(reduced, (centred / np.sqrt(centred[TRAIN].var(0).mean()), standardised)):
         ours, theirs = (Ridge(7).fit(part[TRAIN], y[TRAIN]).predict(part[TEST]) for part in (features, flat))
         np.testing.assert_allclose(ours, theirs, atol=1e-7)
@@ -53,6 +58,39 @@ def test_the_baseline_is_the_better_of_two_leave_one_out_ridges_with_gaps_filled
     np.testing.assert_allclose(found["prediction"], expected.argmax(1) if classes else expected, atol=1e-6)
     if classes == 2:
         np.testing.assert_allclose(found["score"], expected[:, 1], atol=1e-6)
+
+
+@pytest.mark.parametrize("columns", [5, 39])
+def test_covariates_and_weights_give_scikit_learns_ridge_with_stretched_covariates(rng, columns):
+    design, fixed, weights = rng.standard_normal((60, columns)), rng.normal(2, 1, (60, 3)), rng.random(60)
+    fixed[TRAIN, 2] = 0  # a level that only held-out samples have
+    y = design[:, :2] + fixed[:, :2] + rng.standard_normal((60, 2))
+    stretched = np.hstack([design, 1e5 * fixed])
+    model = RidgeCV(np.logspace(-2, 7, 19), gcv_mode="svd")
+    model.fit(stretched[TRAIN], y[TRAIN], weights[TRAIN] / weights[TRAIN].mean())
+    found = fit_ridge([torch.tensor(design)], fixed, y, weights, TRAIN)
+    np.testing.assert_allclose(found, model.predict(stretched), atol=1e-6)
+
+
+def test_a_level_with_one_sample_does_not_decide_the_penalty(rng):
+    design, lone = rng.standard_normal((60, 5)), np.eye(60)[:, :1]
+    y = design[:, 0] + 0.1 * rng.standard_normal(60) + 1e3 * lone[:, 0]
+    found = fit_ridge([torch.tensor(design)], lone, y, np.ones(60), TRAIN)
+    assert metrics.r2_score(y[TEST], found[TEST, 0]) > 0.97
+
+
+@pytest.mark.parametrize("shape", [(4, 3), (12, 10)])
+def test_the_baseline_of_samples_on_a_gpu_is_decomposed_there(rng, shape, monkeypatch):
+    X, y = signal(shape=shape)
+    age = rng.standard_normal(60)
+    expected = baseline(X, y, covariates=age)["prediction"]
+    devices = []
+    for module in (tensorreg.evaluation.flat, regression):
+        monkeypatch.setattr(module, "eigh", lambda each: devices.append(each.device.type) or eigh(each))
+    with simulated_gpu():
+        found = baseline(X, y, device=torch.device("cuda"), covariates=age)["prediction"]
+    np.testing.assert_allclose(found, expected, atol=1e-8)
+    assert set(devices) == {"cuda"}
 
 
 def test_the_baseline_follows_the_weights_whatever_their_unit():

@@ -50,6 +50,7 @@ class Refitted:
     batched: bool = False  # whether responses share their work
 
     def __call__(self, study: Study, fold: Fold, responses: Responses | None, pooled: bool) -> Prediction:
+        study = replace(study, only_predicts=True)
         if responses is None:
             return self._observed(study, fold, pooled or self.keeps_fitted)
         outputs = self._permuted(

@@ -15,7 +15,7 @@ from tensorreg.estimator.supervised import SupervisedModel
 from tensorreg.models.auto.estimators import AutoTensorClassifier, AutoTensorRegressor
 from tensorreg.models.blend.judge import Part
 from tensorreg.models.blend.rule import Blend, Rule, blend
-from tensorreg.models.ensemble.limits import learn_limits, within
+from tensorreg.models.ensemble.limits import clip_outliers
 from tensorreg.models.ensemble.mixture import BASE, Fitted, Mixture, part_key
 from tensorreg.models.ensemble.parts import LINEAR, fit_views
 from tensorreg.models.ridge.base import DenseModel
@@ -73,9 +73,8 @@ class Fitting:
         )
         inputs, outcome = auto._prepare(study)
         checkpoint.identify(self.ensemble, X=inputs.samples, groups=inputs.groups, **outcome.identity())
-        self.limits[array], outlying = learn_limits(inputs.samples)
-        if outlying:
-            inputs = replace(inputs, samples=within(inputs.samples, self.limits[array]))
+        self.limits[array], samples = clip_outliers(inputs.samples)
+        inputs = replace(inputs, samples=samples)
         if working is None:
             training = auto._training(inputs, _tamed(outcome))
         else:

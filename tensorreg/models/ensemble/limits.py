@@ -7,6 +7,7 @@ from torch import Tensor
 from tensorreg.runtime.transfer import fetch, send_like
 from tensorreg.samples import Samples
 from tensorreg.samples.mapped import mapped, settled
+from tensorreg.samples.reuse import bytes_held, reused
 from tensorreg.samples.survey import survey
 from tensorreg.views.base import some_samples
 from tensorreg.views.radial import lower_median
@@ -17,6 +18,16 @@ _MOST_FAR = 0.1  # the share of samples that can be exceptions; more are a secon
 # over its entries, and the second any one entry.
 _EXCESS = 0.4
 _LONE_EXCESS = 3.0
+
+
+def clip_outliers(samples: Samples) -> tuple[np.ndarray, Samples]:
+    """The limits of the training samples, and those samples within them."""
+    limits, outlying = reused(
+        samples, ("limits",), lambda: learn_limits(samples), lambda learnt: learnt[0].nbytes
+    )
+    if outlying:
+        return limits, reused(samples, ("clipped",), lambda: within(samples, limits), bytes_held)
+    return limits, samples
 
 
 def learn_limits(samples: Samples) -> tuple[np.ndarray, bool]:

@@ -3,8 +3,11 @@
 import warnings
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
+from functools import partial
 from math import prod
 from typing import Any
+
+import numpy as np
 
 from tensorreg.estimator.gaps import Gaps
 from tensorreg.labels.messages import caller_level
@@ -16,7 +19,9 @@ from tensorreg.models.ridge.outcomes.training import Training
 from tensorreg.runtime import checkpoint
 from tensorreg.runtime.memory import spare_memory
 from tensorreg.runtime.progress import stage
+from tensorreg.samples import Samples
 from tensorreg.samples.mapped import settled
+from tensorreg.samples.reuse import bytes_held, reused
 from tensorreg.views.base import NotApplicableError, View
 from tensorreg.views.covariance import BandPower, Covariance
 from tensorreg.views.filters import RandomFilters
@@ -61,9 +66,9 @@ def fit_views(
             if name in _OF_SERIES and not asked and time_mode == "auto" and training.design.symmetric_modes:
                 raise NotApplicableError("symmetric samples are no series")
             with stage(f"View {name}"):
-                view = make(time_mode, shared["random_state"])._fit(
-                    inputs.samples, inputs.mode_names, inputs.mode_labels
-                )
+                unfitted = make(time_mode, shared["random_state"])
+                fit = partial(unfitted._fit, inputs.samples, inputs.mode_names, inputs.mode_labels)
+                view = reused(inputs.samples, ("view", repr(unfitted.get_params()), name), fit, _bytes_of)
                 if isinstance(view, Covariance) and not asked:
                     _check_steps(view)
                 if inputs.samples.n * prod(view.shape_) * inputs.samples.dtype.itemsize > spare_memory():
@@ -80,6 +85,10 @@ def fit_views(
     return found
 
 
+def _bytes_of(view: View) -> int:
+    return sum(value.nbytes for value in vars(view).values() if isinstance(value, np.ndarray))
+
+
 def _check_steps(view: Covariance) -> None:
     """The voxels of a small scan would pass for channels, at a cost that grows with their cube."""
     channels = view.shape_[-1]
@@ -89,7 +98,11 @@ def _check_steps(view: Covariance) -> None:
 
 
 def _fit_ridge(training: Training, view: View, standardize: bool, shared: dict[str, Any]) -> Part:
-    samples = settled(view._of(training.inputs.samples), costly=True)
+    def features() -> Samples:
+        return settled(view._of(training.inputs.samples), costly=True)
+
+    # A view is reused only for the samples that it was fitted to, so it stands for them here.
+    samples = reused(view, ("features",), features, bytes_held)
     space = training.inputs.space
     inputs = replace(
         training.inputs,

@@ -52,8 +52,7 @@ def fit_screened(design: Design, targets: Tensor, held: Tensor, count: float) ->
     )
     tables = picked.read_slice(0, 0).view(-1, *ranked.shape).sub_(centre).mul_(scale).unbind(1)
     sizes = np.unique(np.minimum(2 ** np.arange(1, size.bit_length() + 1), size))
-    kept = send_like(np.arange(size) < sizes[:, None], targets)
-    fits = [_nested(design, table.double(), targets, 1 - hidden, kept) for table, hidden in zip(tables, held)]
+    fits = [_nested(design, table.double(), targets, seen, sizes) for table, seen in zip(tables, 1 - held)]
     etas = sum(hidden * eta for hidden, (_, eta) in zip(held[:-1], fits))
     squares = ((etas - targets).square() @ design.weights).sum(1)
     shares = (-count / 2 * (squares + TINY).log() / constants.TEMPERATURE).softmax(0)
@@ -63,28 +62,54 @@ def fit_screened(design: Design, targets: Tensor, held: Tensor, count: float) ->
 
 
 def _nested(
-    design: Design, table: Tensor, targets: Tensor, seen: Tensor, kept: Tensor
+    design: Design, table: Tensor, targets: Tensor, seen: Tensor, sizes: np.ndarray
 ) -> tuple[Tensor, Tensor]:
     """Each candidate's slopes and its predictions for all samples, from a fit to those `seen`.
 
-    The penalty on an entry grows with its rank. The leading block of a Cholesky factor is that of the leading
-    entries, so one factor for each penalty solves every size.
+    A candidate has one of `sizes` of leading entries, and the penalty on an entry grows with its rank.
     """
     train = replace(design, weights=design.weights * seen)
     both = torch.cat([targets, table.T])
     left, features = (both - train.fit_fixed(both) @ design.basis).split([len(targets), table.shape[1]])
-    weighted = features * train.weights
-    places = 1 + torch.arange(len(features), device=table.device)
-    penalties = send_like(constants.SCREENED_PENALTIES, table)[:, None] * places
-    roots = torch.linalg.cholesky_ex(weighted @ features.T + penalties.diag_embed()).L
-    halves = torch.linalg.solve_triangular(roots, weighted @ left.T, upper=False)
-    right = (halves[:, :, None] * kept.T[..., None]).flatten(2)
-    slopes = torch.linalg.solve_triangular(roots.mT, right, upper=True).mT.reshape(
-        -1, len(left), len(features)
-    )
+    weighted = features * train.root_weights, left * train.root_weights
+    # Both ways give the same slopes, and each size takes the one with the smaller matrices.
+    is_few = sizes <= max(design.samples.n, sizes[0])
+    by_size = [_by_entries(*weighted, sizes[is_few])]
+    if not is_few.all():
+        by_size.append(_by_samples(*weighted, sizes[~is_few]))
+    slopes = torch.cat(by_size, 1).flatten(0, 1)
     # Holding samples out moves the mean of y away from theirs, which says nothing of X.
     shift = targets @ (design.weights / design.weights.sum() - train.weights / train.weights.sum())
     return slopes, slopes @ features + targets - left + shift[:, None] * design.has_intercept
+
+
+def _by_entries(features: Tensor, targets: Tensor, sizes: np.ndarray) -> Tensor:
+    """The slopes, (penalties, sizes, outputs, entries), from the entries' products with each other.
+
+    The leading block of a Cholesky factor is that of the leading entries, so one factor for each penalty
+    solves every size.
+    """
+    most = int(sizes[-1])
+    leading = features[:most]
+    kept = send_like(np.arange(most) < sizes[:, None], targets)
+    penalties = send_like(np.outer(constants.SCREENED_PENALTIES, 1 + np.arange(most)), targets)
+    roots = torch.linalg.cholesky_ex(leading @ leading.T + penalties.diag_embed()).L
+    halves = torch.linalg.solve_triangular(roots, leading @ targets.T, upper=False)
+    right = (halves[:, :, None] * kept.T[..., None]).flatten(2)
+    slopes = torch.linalg.solve_triangular(roots.mT, right, upper=True).mT.unflatten(1, (len(sizes), -1))
+    return torch.nn.functional.pad(slopes, (0, len(features) - most))
+
+
+def _by_samples(features: Tensor, targets: Tensor, sizes: np.ndarray) -> Tensor:
+    """The same from the samples' products with each other."""
+    places = 1 + np.arange(len(features))
+    variances = send_like((places <= sizes[:, None]) / places, targets)
+    scaled = variances[..., None] * features  # (sizes, entries, n)
+    penalties = send_like(np.outer(constants.SCREENED_PENALTIES, np.ones(features.shape[1])), targets)
+    roots = torch.linalg.cholesky_ex(features.T @ scaled + penalties.diag_embed()[:, None]).L
+    halves = torch.linalg.solve_triangular(roots, targets.T, upper=False)
+    duals = torch.linalg.solve_triangular(roots.mT, halves, upper=True)
+    return torch.einsum("sen,psno->psoe", scaled, duals)
 
 
 @documented()

@@ -87,15 +87,19 @@ class DenseModel(SupervisedModel):
         return self._as_part(training, self._solve(training))
 
     def _as_part(self, training: Training, fit: LinearFit) -> Part:
-        self._keep_fit(training, fit)
+        self._keep_fit(training, fit, summarised=not training.inputs.only_predicts)
         return Part(self, fit.held_out, fit.counts)
 
-    def _keep_fit(self, training: Training, fit: LinearFit, readout: Readout | None = None) -> None:
+    def _keep_fit(
+        self, training: Training, fit: LinearFit, readout: Readout | None = None, summarised: bool = True
+    ) -> None:
         """A `readout` comes with a fit that is no longer on the scale of the working response."""
         if not (fit.coef.isfinite().all() & fit.fixed.isfinite().all()):
             raise ValueError(f"The data overflow {fit.coef.dtype}. Rescale them, or pass float64.")
         if isinstance(training.working, WorkingComponents):
             self._keep_components(training, training.working, fit)
+        elif not summarised:
+            self._keep_module(Ridge.from_coef(fit.coef, fit.fixed), training.inputs)
         else:
             summaries = fit.summaries or summarise(training.design, fit.coef, self.summary_rank)
             self._keep(Ridge.from_coef(fit.coef, fit.fixed), training.inputs, summaries)

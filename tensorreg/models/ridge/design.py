@@ -24,6 +24,7 @@ from tensorreg.runtime.memory import batches, budget
 from tensorreg.runtime.transfer import fetch, send, send_like
 from tensorreg.samples import Samples
 from tensorreg.samples.mapped import gathered, mapped
+from tensorreg.samples.reuse import reused
 
 # The covariances along the modes come from evenly spaced samples with about this many entries, or this many.
 _COVARIANCE_ENTRIES, _COVARIANCE_SAMPLES = 2**24, 32
@@ -47,6 +48,15 @@ class Design:
 
     @classmethod
     def of(cls, inputs: Inputs, fit_intercept: bool) -> Self:
+        samples = inputs.samples
+        settings = ("design", inputs.weights, inputs.covariates, fit_intercept)
+        # It may hold a centred copy of the samples, beside some arrays of one sample's size.
+        size = samples.n * samples.sample_size * samples.dtype.itemsize if is_held(samples) else 0
+        make = partial(cls._learn, inputs, fit_intercept)
+        return reused(samples, settings, make, lambda design: size + 8 * design.mean.nbytes)
+
+    @classmethod
+    def _learn(cls, inputs: Inputs, fit_intercept: bool) -> Self:
         samples, effects = inputs.samples, FixedEffects.of(inputs, fit_intercept)
         mean, spread = inputs.gaps.moments(samples, inputs.weights)
         size = spread if fit_intercept else torch.hypot(spread, mean)
@@ -161,7 +171,11 @@ class Design:
         """Runs of priors with one frame, and whether that has one of the design's own scales."""
         for _, members in groupby(priors, lambda prior: prior.frame):
             run = list(members)
-            yield run, any(run[0].scale is scale for scale in self.scales)
+            yield run, self.scaling_of(run[0]) is not None
+
+    def scaling_of(self, prior: Prior) -> int | None:
+        """Which of `scales` the prior has. None if its scale was made with the help of y."""
+        return next((place for place, scale in enumerate(self.scales) if prior.scale is scale), None)
 
     def features(self, priors: Sequence[Prior]) -> Tensor:
         """The projected design matrices of θ, (priors, n, p), with the `bases` of all modes applied."""
@@ -216,9 +230,15 @@ class Design:
 
     def _basis(self, standardize: int, mode: int, prior: ModePrior) -> Basis:
         if prior.given_root is not None:
-            return self._learnt.setdefault((mode, prior), Basis.whole(prior.given_root.to(self.mean.dtype)))
+            return self._given_basis(mode, prior.given_root)
         learnt = self._principal(standardize, mode) if prior.power and not prior.length else None
         return learnt or self._cosines(standardize, mode)
+
+    def _given_basis(self, mode: int, root: Tensor) -> Basis:
+        key = ("given", mode)
+        if key not in self._learnt or self._learnt[key][0] is not root:
+            self._learnt[key] = root, Basis.whole(root.to(self.mean.dtype))
+        return self._learnt[key][1]
 
     def _cosines(self, standardize: int, mode: int) -> Basis:
         if (key := ("cosines", standardize, mode)) not in self._learnt:

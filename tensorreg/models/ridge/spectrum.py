@@ -6,6 +6,7 @@ are then a leading axis of the spectrum, of the penalties and of every result, w
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import Self
 
 import numpy as np
@@ -18,6 +19,7 @@ from tensorreg.models.ridge.bands.kernels import Prior
 from tensorreg.models.ridge.design import Design
 from tensorreg.runtime.memory import batches, budget
 from tensorreg.runtime.transfer import send, send_like
+from tensorreg.samples.reuse import reused
 
 RELATIVE_ALPHAS = np.logspace(-8, 4, 25)
 TINY = 1e-300  # keeps the logarithm of a perfect fit's error finite
@@ -58,7 +60,16 @@ class Spectrum:
         n = design.samples.n
         each = 32 * n * (2 * min(n, design.samples.sample_size) + columns * len(RELATIVE_ALPHAS))
         for run in batches(len(priors), each, 1 if design.weights.is_cpu else budget(design.weights.device)):
-            yield cls._decompose(design, priors[run])
+            yield cls._reused(design, priors[run])
+
+    @classmethod
+    def _reused(cls, design: Design, priors: Sequence[Prior]) -> Self:
+        scalings = [design.scaling_of(prior) for prior in priors]
+        if None in scalings:
+            return cls._decompose(design, priors)
+        settings = ("spectrum", scalings, [(prior.bases, prior.variances) for prior in priors])
+        make = partial(cls._decompose, design, priors)
+        return reused(design, settings, make, lambda spectrum: 2 * spectrum.vectors.nbytes, lasting=True)
 
     @classmethod
     def of(cls, design: Design, priors: Sequence[Prior]) -> Iterator[Self]:

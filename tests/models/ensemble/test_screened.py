@@ -1,11 +1,12 @@
 import numpy as np
 import pytest
+import torch
 from numpy.testing import assert_allclose
 from sklearn.base import clone
 
 import tensorreg
 from tensorreg import AutoTensorRegressor, TensorEnsembleClassifier, TensorEnsembleRegressor, constants
-from tensorreg.models.ensemble.screened import ScreenedRidge
+from tensorreg.models.ensemble.screened import ScreenedRidge, _by_entries, _by_samples
 from tensorreg.samples import StreamedSamples
 from tensorreg.study.study import Study
 from tests.kernels.simulated import simulated_gpu
@@ -43,6 +44,19 @@ def test_one_candidate_is_a_weighted_ridge_on_the_leading_entries(rng, monkeypat
     expected = np.linalg.solve(table.T * weights @ table + penalty, table.T * weights @ y)
     assert np.count_nonzero(model.coef_) == 2
     assert_allclose([*model.coef_[[3, 1], [1, 2]], *model.covariate_coef_, model.intercept_], expected)
+
+
+@pytest.mark.parametrize("solve", [_by_entries, _by_samples])
+def test_either_way_gives_each_size_and_penalty_its_ridge(solve, rng):
+    features, targets = rng.standard_normal((20, 9)), rng.standard_normal((3, 9))
+    sizes = np.array([2, 8, 16])
+    slopes = solve(torch.tensor(features), torch.tensor(targets), sizes).numpy()
+    for by_size, penalty in zip(slopes, constants.SCREENED_PENALTIES, strict=True):
+        for found, size in zip(by_size, sizes, strict=True):
+            leading = features[:size]
+            gram = leading @ leading.T + np.diag(penalty * np.arange(1, size + 1))
+            assert_allclose(found[:, :size], np.linalg.solve(gram, leading @ targets.T).T, atol=1e-10)
+            assert not found[:, size:].any()
 
 
 def test_choosing_entries_does_not_make_noise_look_predictable(rng):
