@@ -14,6 +14,7 @@ from torch import Tensor
 
 from tensorreg.algebra import match_components, normal_form
 from tensorreg.estimator.arguments import check_integer, check_option
+from tensorreg.estimator.base import without_autocast
 from tensorreg.labels.labels import find_mode
 from tensorreg.labels.outputs import to_numpy
 from tensorreg.models.parafac.base import Decomposition, share_explained
@@ -54,6 +55,7 @@ def _read(decomposition: Any, Z: Any, mask: Any) -> tuple[Entries, list[Tensor]]
     return entries, [entries.tensor(factor) for factor in factors]
 
 
+@without_autocast
 @documented()
 def explained_variance(decomposition: Any, Z: Any, mask: Any = None) -> float:
     """1 − ‖Z − X‖²/‖Z‖² over the observed entries, uncentred. A mask of held-out entries scores those.
@@ -84,6 +86,7 @@ def explained_variance(decomposition: Any, Z: Any, mask: Any = None) -> float:
     return share_explained(squared_error(entries, factors), entries)
 
 
+@without_autocast
 @documented(explained_variance)
 def core_consistency(decomposition: Any, Z: Any, mask: Any = None) -> float:
     """100·(1 − ‖G − I‖²/R), where G is the least-squares Tucker core for these factors and I is CP's.
@@ -110,6 +113,7 @@ def core_consistency(decomposition: Any, Z: Any, mask: Any = None) -> float:
     return consistency(*_read(decomposition, Z, mask))
 
 
+@without_autocast
 @documented(explained_variance)
 def sample_influence(decomposition: Any, Z: Any, mask: Any = None) -> pd.DataFrame:
     """How much each sample pulls on the loadings, and how badly they describe it. An outlier is high in both.
@@ -141,6 +145,7 @@ def sample_influence(decomposition: Any, Z: Any, mask: Any = None) -> pd.DataFra
     return pd.DataFrame({"leverage": leverage, "residual": residual}, (axes_of(Z) or ([], [None]))[1][0])
 
 
+@without_autocast
 @documented(explained_variance)
 def compare_ranks(estimator: Decomposition, Z: Any, ranks: Iterable[int], mask: Any = None) -> pd.DataFrame:
     """The checks by which analysts choose a rank, for unpenalised fits under the estimator's constraints.

@@ -10,6 +10,7 @@ from sklearn.utils.validation import check_is_fitted
 from torch import Tensor
 
 from tensorreg.estimator.arguments import check_number
+from tensorreg.labels.messages import caller_level
 from tensorreg.labels.outputs import to_numpy
 
 
@@ -89,7 +90,7 @@ class IntervalMixin:
             warnings.warn(
                 f"The fit had too few independent samples or groups for a confidence of {confidence:g}. The "
                 f"interval spans the largest held-out error, which gives only {most.min():.3g}.",
-                stacklevel=2,
+                stacklevel=caller_level(),
             )
         place = (levels < np.minimum(confidence, most) - 1e-9).sum(0, keepdims=True)
         width, centre = np.take_along_axis(widths, place, 0), self.predict(X, covariates)

@@ -12,6 +12,7 @@ from sklearn.exceptions import ConvergenceWarning
 from tensorreg.estimator.arguments import check_integer, check_seed
 from tensorreg.estimator.base import without_autocast
 from tensorreg.estimator.inputs import Inputs, to_samples
+from tensorreg.labels.messages import caller_level
 from tensorreg.models.glm.base import LabelGLM
 from tensorreg.models.glm.estimators import TensorGLM, TensorLogisticRegression
 from tensorreg.models.glm.wald.infer import warn_if_irregular
@@ -134,7 +135,7 @@ def likelihood_ratio_test(
     statistic = _statistic(likelihoods, ranks[0])
     if statistic < -_SLACK:
         message = "full fits worse than reduced, so it missed the maximum. Refit it with a higher n_init."
-        warnings.warn(message, ConvergenceWarning, stacklevel=2)
+        warnings.warn(message, ConvergenceWarning, stacklevel=caller_level())
     statistic = max(statistic, 0.0)
 
     if not _is_regular(full, reduced):

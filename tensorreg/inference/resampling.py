@@ -14,6 +14,7 @@ from tensorreg.estimator.supervised import SupervisedModel
 from tensorreg.inference.alignment import Reference
 from tensorreg.inference.refits import Refitter
 from tensorreg.inference.resamples import Resamples
+from tensorreg.labels.messages import caller_level
 from tensorreg.labels.outputs import to_numpy
 from tensorreg.models.parafac.base import Decomposition
 from tensorreg.models.parafac.resampled import Resampled
@@ -168,7 +169,7 @@ def bootstrap(
         warnings.warn(
             f"sample_weight sums to {resamples.weights.sum():.3g} over {len(resamples.rows)} samples, "
             "too little to count copies. Each sample is drawn as one, and keeps its weight.",
-            stacklevel=2,
+            stacklevel=caller_level(),
         )
     summarised = "summary_fidelity_" in vars(model)  # a summary's components are unique, in any units
     reference = Reference(model.weights_, model.factors_, refitter.has_class_axis, summarised)
@@ -194,7 +195,7 @@ def _draw(
     *draws, converged = (torch.cat(column).numpy() for column in zip(*done))
     if not converged.all():
         message = f"{(~converged).sum()} of the {count} bootstrap fits did not converge. They are included."
-        warnings.warn(message, ConvergenceWarning, stacklevel=3)
+        warnings.warn(message, ConvergenceWarning, stacklevel=caller_level())
     return draws
 
 

@@ -20,6 +20,7 @@ from tensorreg.inference.false_selections import PAIRS, selection_bound
 from tensorreg.inference.refits import Refitter
 from tensorreg.inference.resamples import Resamples
 from tensorreg.labels.labels import bare
+from tensorreg.labels.messages import caller_level
 from tensorreg.labels.outputs import to_numpy
 from tensorreg.models.counterparts import sparse_stand_in
 from tensorreg.runtime import checkpoint
@@ -173,7 +174,7 @@ def _in_common_units(model: SupervisedModel, X: Any) -> SupervisedModel:
         warnings.warn(
             "The entries of X differ in their units, so stability selection standardises them, and chooses "
             "its own penalty by cross-validation.",
-            stacklevel=3,
+            stacklevel=caller_level(),
         )
         penalty = "alpha" if "alpha" in model.get_params(deep=False) else "l1"
         model = _sparse(clone(model).set_params(**{penalty: 0}))
@@ -242,5 +243,7 @@ def _vote(strengths: np.ndarray, limit: float) -> tuple[np.ndarray, int, float]:
             result = votes, level, bound(quota, level)
         held = quota
     if count and not held:
-        warnings.warn(f"max_false={limit:g} is too low to select among {count} indices.", stacklevel=4)
+        warnings.warn(
+            f"max_false={limit:g} is too low to select among {count} indices.", stacklevel=caller_level()
+        )
     return result

@@ -10,6 +10,7 @@ from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted
 from torch import Tensor
 
+from tensorreg.estimator.base import without_autocast
 from tensorreg.labels.labels import Labels, align_modes, bare, is_xarray, read_axes, read_mode_labels
 from tensorreg.labels.messages import check_sample_shape, nonfinite_error
 from tensorreg.labels.outputs import like_input
@@ -36,6 +37,7 @@ class View(TransformerMixin, BaseEstimator, auto_wrap_output_keys=None):  # type
         tags.input_tags.three_d_array = True
         return tags
 
+    @without_autocast
     def fit(self, X: Any, y: Any = None) -> Self:
         """Learn from the samples of X, of shape (n, p₁, …, p_D). `y` is not used."""
         samples = _finite(X)
@@ -48,6 +50,7 @@ class View(TransformerMixin, BaseEstimator, auto_wrap_output_keys=None):  # type
         self._learn(samples, names or [f"mode {at + 1}" for at in range(order)], labels or [None] * order)
         return self
 
+    @without_autocast
     def transform(self, X: Any) -> Any:
         """The view of each sample, (n, *`shape_`), as the same kind of array as X and with its labels."""
         check_is_fitted(self)

@@ -1,3 +1,5 @@
+from unittest import mock
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -8,6 +10,7 @@ from scipy import stats
 import tensorreg
 from scripts.benchmarks import verdicts
 from tensorreg import entry_test
+from tensorreg.inference.permuting.exchange import Exchange
 from tensorreg.samples import StreamedSamples
 from tests.runner.command import arrays, run
 
@@ -71,3 +74,15 @@ def test_a_wild_sample_is_named(rng):
     X[7] *= 1000
     with pytest.warns(UserWarning, match="Sample 7 "):
         entry_test(X, y, n_permutations=9)
+
+
+def test_the_permutations_are_drawn_and_tested_in_batches_that_the_budget_sets(rng):
+    X, y, age = rng.standard_normal((500, 3, 2)), *rng.standard_normal((2, 500))
+    expected = entry_test(X, y, age, n_permutations=299).pvalues
+    with (
+        tensorreg.memory_budget("1MB"),
+        mock.patch.object(Exchange, "draw", autospec=True, side_effect=Exchange.draw) as draw,
+    ):
+        found = entry_test(X, y, age, n_permutations=299).pvalues
+    np.testing.assert_array_equal(found, expected)
+    assert max(len(call.args[1]) for call in draw.call_args_list) * 500 * 8 < 2**20 / 4

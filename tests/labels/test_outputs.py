@@ -57,6 +57,13 @@ def test_predictions_are_tensors_on_the_inputs_device():
         np.testing.assert_allclose(np.asarray(predicted[2:]), model.predict(X)[2:])
 
 
+def test_what_is_computed_from_a_prediction_is_a_plain_tensor():
+    predicted = torch.arange(3.0).as_subclass(ReadableTensor)
+    error = (predicted - 1).square().mean()
+    assert type(error) is torch.Tensor
+    assert f"{error:.2f} {predicted[1]:.1f}" == "0.67 1.0"
+
+
 def test_a_saved_prediction_loads_without_the_library():
     torch.save(torch.arange(3.0).as_subclass(ReadableTensor), file := io.BytesIO())
     loaded = torch.load(io.BytesIO(file.getvalue()), weights_only=True)

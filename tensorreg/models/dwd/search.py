@@ -12,6 +12,7 @@ from torch import Tensor
 from tensorreg.block.descent import Stopping
 from tensorreg.block.problem import Iterate, Solution
 from tensorreg.block.start_options import init_kind
+from tensorreg.labels.messages import caller_level
 from tensorreg.labels.outputs import to_numpy
 from tensorreg.models.dwd.criteria import Validation
 from tensorreg.models.dwd.path import L2_RATIO, dwd_grid, moderate_l1
@@ -42,7 +43,7 @@ def read_validation(task: Task, held: Tensor) -> Validation:
             "Only one class can be held out, so the folds say little about the penalties. Each class "
             "needs at least two samples, in different groups."
         )
-        warnings.warn(message, stacklevel=3)
+        warnings.warn(message, stacklevel=caller_level())
     return validation
 
 

@@ -15,6 +15,7 @@ from tensorreg.block.problem import Iterate, Stopping
 from tensorreg.block.setup import usable_rank
 from tensorreg.block.start_options import improved
 from tensorreg.estimator.arguments import check_grid, check_integer, check_number, check_option, check_seed
+from tensorreg.labels.messages import caller_level
 from tensorreg.models.glm.criteria import sample_count
 from tensorreg.models.glm.fused import LOOSE_TOL, fused
 from tensorreg.models.glm.path import Walk, glm_path, largest_alphas, natural_units
@@ -123,7 +124,7 @@ def _folds(estimator: Any, task: GLMTask) -> tuple[GLMProblem, CandidateScorer]:
             f"The weights of {n:g} samples sum to {total:.3g}, so they cannot be numbers of copies. "
             f"{criterion.upper()} takes them as relative weights, scaled to a mean of 1."
         )
-        warnings.warn(message, stacklevel=4)
+        warnings.warn(message, stacklevel=caller_level())
     problem = build_problem(estimator, task, torch.cat([train, inputs.weights[None]]), 0.0, 1.0)
     held = weigh_held(without_undetermined(held, problem), inputs.weights, task.weights)
     return problem, CandidateScorer(criterion, task.weights, held, inputs.weights)

@@ -13,7 +13,7 @@ from sklearn.utils.validation import check_is_fitted
 from torch import Tensor
 
 from tensorreg.algebra import cp_to_dense, normal_form
-from tensorreg.estimator.base import TensorEstimator
+from tensorreg.estimator.base import TensorEstimator, without_autocast
 from tensorreg.labels.labels import (
     align_modes,
     bare,
@@ -24,6 +24,7 @@ from tensorreg.labels.labels import (
     read_space,
     take,
 )
+from tensorreg.labels.messages import caller_level
 from tensorreg.labels.names import locate
 from tensorreg.labels.outputs import like_input, to_numpy
 from tensorreg.models.parafac.inputs import find_mask, read_mask, scan_tensor
@@ -99,12 +100,14 @@ class Decomposition(ClassNamePrefixFeaturesOutMixin, TransformerMixin, TensorEst
         self.n_features_in_, self.excluded_, self.space_ = entries.shape[1], entries.excluded, read_space(Z)
         self.mode_names_, self.mode_labels_ = read_mode_labels(Z, len(entries.shape))
 
+    @without_autocast
     def reconstruct(self) -> np.ndarray:
         """The fitted tensor, gaps included."""
         check_is_fitted(self)
         with torch.no_grad():
             return to_numpy(self.module_())
 
+    @without_autocast
     def impute(self, Z: Any, mask: Any = None) -> Any:
         """Z with its gaps filled, and its observed entries as they are.
 
@@ -130,6 +133,7 @@ class Decomposition(ClassNamePrefixFeaturesOutMixin, TransformerMixin, TensorEst
         result.flat[places] = to_numpy(filled)
         return result
 
+    @without_autocast
     def transform(self, Z: Any, mask: Any = None) -> Any:
         """The scores (n, `rank_`) of samples along mode 0, which may have gaps.
 
@@ -144,6 +148,7 @@ class Decomposition(ClassNamePrefixFeaturesOutMixin, TransformerMixin, TensorEst
         mask = find_mask(Z, y, mask)
         return self.fit(Z, mask=mask, **fit_params).transform(Z, mask)
 
+    @without_autocast
     def inverse_transform(self, scores: Any) -> Any:
         """The samples that have these scores."""
         check_is_fitted(self)
@@ -154,6 +159,7 @@ class Decomposition(ClassNamePrefixFeaturesOutMixin, TransformerMixin, TensorEst
         others = [to_tensor(factor, like.device, like.dtype) for factor in self.factors_[1:]]
         return like_input(cp_to_dense([rows, *others]), scores)
 
+    @without_autocast
     def score(self, Z: Any, y: Any = None, mask: Any = None) -> float:
         """The share of the observed sum of squares of these samples that their scores explain."""
         entries, _ = self._read_new(Z, find_mask(Z, y, mask))
@@ -226,7 +232,7 @@ class Decomposition(ClassNamePrefixFeaturesOutMixin, TransformerMixin, TensorEst
             f"The gaps of {int(wild.sum())} sample(s) would reach {filled.max():,.4g}, where the largest "
             f"observed value is {largest:,.4g}. Their scores were shrunk, and they now reach {reach:,.4g}.",
             DegeneracyWarning,
-            stacklevel=3,
+            stacklevel=caller_level(),
         )
         return restrained
 

@@ -5,6 +5,7 @@ from dataclasses import KW_ONLY, dataclass, replace
 from typing import Any, Self
 
 from tensorreg.estimator.arguments import check_integer, check_number, warn_unconverged
+from tensorreg.estimator.base import without_autocast
 from tensorreg.models.parafac.base import Decomposition
 from tensorreg.models.parafac.inputs import find_mask, read_plan, read_tensor
 from tensorreg.models.parafac.solver.descent import refit
@@ -104,6 +105,7 @@ class SparseCP(Decomposition):
     orthogonal: Any = None
     fixed: Any = None
 
+    @without_autocast
     def fit(self, Z: Any, y: Any = None, mask: Any = None) -> Self:
         """Decompose Z. An entry is missing where Z is NaN or masked, or where `mask` is false.
 

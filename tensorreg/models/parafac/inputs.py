@@ -12,6 +12,7 @@ from torch import Tensor
 from tensorreg.estimator.arguments import check_flags, check_integer, check_number, check_option, check_seed
 from tensorreg.estimator.base import TensorEstimator
 from tensorreg.labels.labels import bare, is_labelled
+from tensorreg.labels.messages import caller_level
 from tensorreg.labels.outputs import to_numpy
 from tensorreg.models.parafac.constraints import read_constraints, read_signs
 from tensorreg.models.parafac.labelled import Axes, axes_of, axes_of_parts, match_array, match_parts
@@ -224,6 +225,7 @@ def read_plan(model: Any, rank: int, Z: Any, entries: Entries, groups: Any = Non
     if entries.excluded is not None:
         count = entries.excluded.sum()
         warnings.warn(
-            f"{count:,} entries are NaN or infinite in every sample. They are left out.", stacklevel=3
+            f"{count:,} entries are NaN or infinite in every sample. They are left out.",
+            stacklevel=caller_level(),
         )
     return plan

@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from tensorreg.algebra import mode_products, normal_form
+from tensorreg.labels.messages import caller_level
 from tensorreg.models.parafac.solver.contractions import model_slabs, project, residual_slabs
 from tensorreg.models.parafac.solver.descent import CPFit, conclude, fits_on_host, iterate
 from tensorreg.models.parafac.solver.entries import Entries
@@ -114,9 +115,11 @@ def settle(entries: Entries, plan: Plan, fit: CPFit, penalty: FactorPenalty) -> 
                 fit, penalty = _with_ridge(entries, plan, fit)
                 reach = extremes(entries, fit.factors(entries.shape))[1].max() if fit.rank else 0
                 message += f"It was refitted with a small ridge, and now reaches {reach:,.4g}. "
-            warnings.warn(f"{message}A lower rank may fill them better.", DegeneracyWarning, stacklevel=4)
+            warnings.warn(
+                f"{message}A lower rank may fill them better.", DegeneracyWarning, stacklevel=caller_level()
+            )
     if sentence := degeneracy(fits_on_host([fit])[0].factors(entries.shape)):
-        warnings.warn(sentence, DegeneracyWarning, stacklevel=4)
+        warnings.warn(sentence, DegeneracyWarning, stacklevel=caller_level())
     return fit, penalty
 
 

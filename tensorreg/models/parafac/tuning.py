@@ -9,6 +9,8 @@ import numpy as np
 from sklearn.exceptions import ConvergenceWarning
 
 from tensorreg.estimator.arguments import check_integer, check_option, warn_unconverged
+from tensorreg.estimator.base import without_autocast
+from tensorreg.labels.messages import caller_level
 from tensorreg.labels.names import listing
 from tensorreg.models.parafac.base import Decomposition, cp_form
 from tensorreg.models.parafac.entry_folds import EntryFolds
@@ -160,6 +162,7 @@ class SparseCPCV(Decomposition):
     orthogonal: Any = None
     fixed: Any = None
 
+    @without_autocast
     def fit(self, Z: Any, y: Any = None, mask: Any = None, groups: Any = None) -> Self:
         """Decompose Z, with gaps as for `SparseCP.fit`.
 
@@ -187,7 +190,9 @@ class SparseCPCV(Decomposition):
 
         if limit == 1 and fit.rank and fit.stack[: len(aside)].min() * fit.stack[: len(aside)].max() > 0:
             message = "The one component that replicates is a level that all samples share."
-            warnings.warn(f"{message} Centre Z, as with preprocessing.Center, to see more.", stacklevel=2)
+            warnings.warn(
+                f"{message} Centre Z, as with preprocessing.Center, to see more.", stacklevel=caller_level()
+            )
         if not fit.converged:
             warn_unconverged(self, f"Raise max_iter or tol, or lower {name}.")
         alpha = choice.path.alphas[choice.best]
@@ -223,7 +228,7 @@ class SparseCPCV(Decomposition):
             message = (
                 "The noise is not white, and there are too few samples to see which components replicate."
             )
-            warnings.warn(f"{message} The rank may be too high; rank= fixes it.", stacklevel=3)
+            warnings.warn(f"{message} The rank may be too high; rank= fixes it.", stacklevel=caller_level())
             return None, np.zeros_like(present)
         tied = 0 in (*own.smooth, *own.fixed, *own.orthogonal)  # no sample's scores are free of the others'
         aside = np.zeros_like(present) if tied else outlying(subsets, most or plan.rank)
@@ -241,11 +246,13 @@ class SparseCPCV(Decomposition):
             warnings.warn(
                 f"{aside.sum()} outlying sample(s), {which}, were set aside: they have scores, but no part "
                 "in the rank or the loadings. rank= or noise='white' keeps them in.",
-                stacklevel=3,
+                stacklevel=caller_level(),
             )
         if limit == 0:
             message = "No component replicates across subsets of the samples, so the model has none."
-            warnings.warn(f"{message} rank= or noise='white' fits some all the same.", stacklevel=3)
+            warnings.warn(
+                f"{message} rank= or noise='white' fits some all the same.", stacklevel=caller_level()
+            )
         return limit, aside
 
     def _report_edges(self, table: dict[str, np.ndarray], best: int) -> dict[str, str]:
@@ -255,17 +262,18 @@ class SparseCPCV(Decomposition):
                     f"Only {table['rank'][best]} of the rank={self.rank} components survive the "
                     "weakest penalty."
                 )
-                warnings.warn(message, stacklevel=3)
+                warnings.warn(message, stacklevel=caller_level())
             return {}
         if table["rank"][best] == self.max_rank:
             message = f"The chosen rank is max_rank={self.max_rank}; the data may hold more. Raise max_rank."
-            warnings.warn(message, GridEdgeWarning, stacklevel=3)
+            warnings.warn(message, GridEdgeWarning, stacklevel=caller_level())
             return {"rank": "largest"}
         # No penalty is stronger than one that removes everything.
         most = table["alpha"][best] if table["rank"][best] == 0 else None
         return report_edges(self, alpha=(grid_edge(table["alpha"][best], table["alpha"], 0, most), "alphas"))
 
 
+@without_autocast
 @documented(SparseCPCV)
 def sparse_cp_path(Z: Any, max_rank: int = 10, *, mask: Any = None, **options: Any) -> SparseCPPath:
     """Decompose Z along rising penalties, each from the solution before, and refit each (Algorithm 3).
@@ -304,5 +312,5 @@ def sparse_cp_path(Z: Any, max_rank: int = 10, *, mask: Any = None, **options: A
         message = (
             f"{unconverged} point(s) of the path did not converge in max_iter={settings.max_iter} iterations."
         )
-        warnings.warn(f"{message} Raise max_iter or tol.", ConvergenceWarning, stacklevel=2)
+        warnings.warn(f"{message} Raise max_iter or tol.", ConvergenceWarning, stacklevel=caller_level())
     return path

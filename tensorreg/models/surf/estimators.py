@@ -17,6 +17,7 @@ from tensorreg.estimator.arguments import (
     check_seed,
     warn_unconverged,
 )
+from tensorreg.estimator.base import without_autocast
 from tensorreg.estimator.inputs import Inputs, read_inputs
 from tensorreg.estimator.supervised import SupervisedRegressor
 from tensorreg.labels.messages import caller_level
@@ -36,6 +37,7 @@ from tensorreg.selection.grids import report_edges
 from tensorreg.study.study import Study
 
 
+@without_autocast
 @documented()
 def surf_path(
     X: Any,

@@ -17,6 +17,7 @@ from scipy.linalg import eigh_tridiagonal
 from torch import Tensor
 
 from tensorreg import constants
+from tensorreg.labels.messages import caller_level
 from tensorreg.runtime.transfer import send, send_like
 
 # The longest modes with a dense basis: of cosines, where an FFT gives the same; and of any other kind.
@@ -69,7 +70,7 @@ class Basis:
         if size > (LONGEST_COSINES if even else LONGEST_DENSE):
             if gaps.max() > 2:
                 message = f"Smoothness along a mode of {size:,} entries takes their uneven spacing for even."
-                warnings.warn(message, stacklevel=2)
+                warnings.warn(message, stacklevel=caller_level())
             frequencies = 2 * np.sin(pi * np.arange(size) / (2 * size))
             return cls(None, edges.astype(int), frequencies, send(order, like.device))
         frequencies, vectors = _vibrations((np.ones(size - 1) if even else gaps).tobytes())
