@@ -26,10 +26,10 @@ from tensorreg.outcomes.classes import check_two_classes
 from tensorreg.runtime.transfer import send
 from tensorreg.samples import Samples
 from tensorreg.samples.precision import conditioned, in_double, needs_double
-from tensorreg.samples.reuse import selected
 from tensorreg.samples.survey import Survey, survey
 from tensorreg.study.levels import Levels
 from tensorreg.study.matching import Data
+from tensorreg.study.reuse import selected
 from tensorreg.study.study import SINGLE, Study
 
 

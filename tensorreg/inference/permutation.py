@@ -25,8 +25,8 @@ from tensorreg.runtime import checkpoint
 from tensorreg.runtime.docstrings import documented
 from tensorreg.runtime.memory import batches
 from tensorreg.runtime.progress import track
-from tensorreg.samples.reuse import reusing
 from tensorreg.study.matching import leading_array
+from tensorreg.study.reuse import reusing
 from tensorreg.study.study import Study
 
 _LARGEST_BATCH = 1000  # progress and checkpoints come between batches

@@ -19,9 +19,9 @@ from tensorreg.labels.labels import (
 )
 from tensorreg.samples import Samples, as_samples, resolve_device
 from tensorreg.samples.convert import check_array_like
-from tensorreg.samples.reuse import selected
 from tensorreg.samples.survey import survey
 from tensorreg.study.matching import Data
+from tensorreg.study.reuse import selected
 
 
 def read_array(X: object, name: str = "X") -> Data:

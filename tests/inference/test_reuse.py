@@ -12,7 +12,7 @@ import tensorreg
 from tensorreg.inference import permutation
 from tensorreg.models.ridge.spectrum import Spectrum
 from tensorreg.samples import as_samples
-from tensorreg.samples.reuse import bytes_held, reused, reusing, selected
+from tensorreg.study.reuse import bytes_held, reused, reusing, selected
 from tensorreg.views.base import View
 
 N = 48

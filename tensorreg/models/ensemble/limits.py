@@ -7,8 +7,8 @@ from torch import Tensor
 from tensorreg.runtime.transfer import fetch, send_like
 from tensorreg.samples import Samples
 from tensorreg.samples.mapped import mapped, settled
-from tensorreg.samples.reuse import bytes_held, reused
 from tensorreg.samples.survey import survey
+from tensorreg.study.reuse import bytes_held, reused
 from tensorreg.views.base import some_samples
 from tensorreg.views.radial import lower_median
 

@@ -21,7 +21,7 @@ from tensorreg.runtime.memory import spare_memory
 from tensorreg.runtime.progress import stage
 from tensorreg.samples import Samples
 from tensorreg.samples.mapped import settled
-from tensorreg.samples.reuse import bytes_held, reused
+from tensorreg.study.reuse import bytes_held, reused
 from tensorreg.views.base import NotApplicableError, View
 from tensorreg.views.covariance import BandPower, Covariance
 from tensorreg.views.filters import RandomFilters

@@ -24,7 +24,7 @@ from tensorreg.runtime.memory import batches, budget
 from tensorreg.runtime.transfer import fetch, send, send_like
 from tensorreg.samples import Samples
 from tensorreg.samples.mapped import gathered, mapped
-from tensorreg.samples.reuse import reused
+from tensorreg.study.reuse import reused
 
 # The covariances along the modes come from evenly spaced samples with about this many entries, or this many.
 _COVARIANCE_ENTRIES, _COVARIANCE_SAMPLES = 2**24, 32

@@ -19,7 +19,7 @@ from tensorreg.models.ridge.bands.kernels import Prior
 from tensorreg.models.ridge.design import Design
 from tensorreg.runtime.memory import batches, budget
 from tensorreg.runtime.transfer import send, send_like
-from tensorreg.samples.reuse import reused
+from tensorreg.study.reuse import reused
 
 RELATIVE_ALPHAS = np.logspace(-8, 4, 25)
 TINY = 1e-300  # keeps the logarithm of a perfect fit's error finite
