@@ -63,7 +63,7 @@ def flat_features(arrays: Sequence[Samples], train: np.ndarray) -> list[Tensor]:
 
 def _centred_blocks(samples: Samples, rows: Tensor, count: int) -> Iterator[tuple[Tensor, Tensor]]:
     """Some entries of the `rows`, and one over each one's spread in the first `count`."""
-    for _, slab in samples.slabs(budget() // 8):
+    for _, slab in samples.slabs(budget(samples.device) // 8):
         block = slab.flatten(1).index_select(0, rows)
         if block.sum(0).isfinite().all():
             block.sub_(block[0].clone())  # which makes a constant entry exactly zero

@@ -202,7 +202,7 @@ def entries_of(study: Study, regions: Any, count: int, exchange: str, seed: int)
 def _columns(samples: Samples, pooling: Regions | None, basis: np.ndarray) -> Iterator[Tensor]:
     """The entries or the regions' means, some at a time: free of the covariates, and of unit length."""
     gaps = False
-    slabs = (slab.flatten(1) for _, slab in samples.slabs(budget() // 8))
+    slabs = (slab.flatten(1) for _, slab in samples.slabs(budget(samples.device) // 8))
     for block in track(slabs if pooling is None else [pooling.means(samples)], "Entries"):
         if not block.sum(0).isfinite().all():
             block = block.nan_to_num(torch.nan, torch.nan, torch.nan)
@@ -246,7 +246,7 @@ def _largest(table: Tensor, columns: Tensor, width: int) -> tuple[Tensor, Tensor
     """The first contrast's correlations, and each one's largest. Each has `width` rows of `table`."""
     first = [columns.new_zeros(0)]
     largest = columns.new_zeros(len(table) // width)
-    room = min(_CACHED_BYTES, budget() // 4) if columns.is_cpu else budget() // 4
+    room = min(_CACHED_BYTES, budget() // 4) if columns.is_cpu else budget(columns.device) // 4
     for run in batches(columns.shape[1], table[:, 0].nbytes, room) if columns.numel() else ():
         products = table @ columns[:, run]
         if width > 1:

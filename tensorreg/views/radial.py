@@ -12,7 +12,7 @@ from tensorreg.runtime.memory import budget
 from tensorreg.runtime.transfer import fetch, send_like
 from tensorreg.samples import Samples
 from tensorreg.samples.mapped import Change
-from tensorreg.views.base import NotApplicableError, View, some_samples
+from tensorreg.views.base import NotApplicableError, View, median, some_samples
 
 _JITTER = 1e-4  # which keeps the factor finite where landmarks are nearly equal
 
@@ -58,7 +58,7 @@ class RadialFeatures(View):
             raise MemoryError(f"{count:,} landmarks")
         block = some_samples(samples, count, count * samples.sample_size).flatten(1)
         few = block[:: 1 + len(block) // 128]
-        centre = lower_median(few) if self.robust else block.mean(0)
+        centre = median(few) if self.robust else block.mean(0)
         spread = (few - centre).abs().mean(0)
         spread = 1.5 * spread if self.robust else spread.mean().expand_as(spread)
         self.centre_, self.scale_ = fetch(centre, torch.where(spread > 0, 1 / spread, 0))
@@ -92,11 +92,6 @@ class RadialFeatures(View):
         return lambda block: (
             self._kernel(_squared_distances(self._scaled(block, centre, scale), landmarks, sizes)) @ whitener
         )
-
-
-def lower_median(block: Tensor) -> Tensor:
-    """Along axis 0. On a GPU, torch's own is refused where deterministic algorithms are asked for."""
-    return block.median(0).values if block.is_cpu else block.sort(0).values[(len(block) - 1) // 2]
 
 
 def _squared_distances(left: Tensor, right: Tensor, sizes: Tensor | None = None) -> Tensor:

@@ -56,7 +56,7 @@ class Contrasts:
             return
         numbers = range(OBSERVED, self.count)
         size = self.width * len(self.basis)
-        fits = len(numbers) * size * like.element_size() <= budget() // 4
+        fits = len(numbers) * size * like.element_size() <= budget(like.device) // 4
         for run in batches(len(numbers), _DRAWING_BYTES * size, budget() // 2):
             table = send_like(self._rows(numbers[run]), like)
             if fits:

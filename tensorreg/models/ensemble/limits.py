@@ -9,8 +9,7 @@ from tensorreg.samples import Samples
 from tensorreg.samples.mapped import mapped, settled
 from tensorreg.samples.survey import survey
 from tensorreg.study.reuse import bytes_held, reused
-from tensorreg.views.base import some_samples
-from tensorreg.views.radial import lower_median
+from tensorreg.views.base import median, some_samples
 
 _FAR = 5.0  # times as far from the median sample as is usual
 _MOST_FAR = 0.1  # the share of samples that can be exceptions; more are a second population
@@ -33,8 +32,8 @@ def clip_outliers(samples: Samples) -> tuple[np.ndarray, Samples]:
 def learn_limits(samples: Samples) -> tuple[np.ndarray, bool]:
     """Each entry's lowest and highest value among the ordinary samples, and whether there are others."""
     block = some_samples(samples, 100)
-    centre = lower_median(block)
-    spread = lower_median((block - centre).abs())
+    centre = median(block)
+    spread = median((block - centre).abs())
     spread = torch.maximum(spread, spread.mean() / 10)  # an entry that is mostly 0 has no scale of its own
     scale = torch.where(spread > 0, 1 / spread, 0)
 
