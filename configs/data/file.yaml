@@ -17,6 +17,8 @@ downsample: null
 resample: null
 # Names for the modes.
 modes: []
-# For a continuous EEG or MEG recording: the seconds around each event, such as [-0.2,0.8], and which events.
+# For EEG or MEG: the seconds around each event, such as [-0.2,0.8], and which events.
 window: null
 events: null
+# The channels to keep, by name or type, such as [eeg,eog]. null keeps those that measure the brain.
+channels: null

@@ -88,6 +88,7 @@ def load_data(
         "id": subjects.id_column,
         "missing_values": options.missing_values,
         "window": options.window,
+        "channels": options.channels,
     }
     fields |= _samples(array) | {"has_ids": has_ids}
     return _with_coding(Dataset(name=name_of(options), space=array.space, coding=own_coding, **fields))
@@ -127,8 +128,10 @@ def _with_fitted_names(options: Options, coding: Coding) -> Options:
     covariates = options.covariates or [own["name"] for own in coding.get("covariates", ())]
     needs_id = options.name == "images" and options.y is not None
     modes = coding.get("table_modes", coding.get("mode_names")) if options.name == "table" else None
+    labels = dict(zip(coding.get("mode_names") or (), coding.get("mode_labels") or ()))
     return replace(
         options,
+        channels=options.channels or list(coding.get("channels") or labels.get("channel") or ()),
         missing_values=options.missing_values or coding.get("missing_values", []),
         window=options.window or coding.get("window", []),
         covariates=covariates,

@@ -9,7 +9,7 @@ from tensorreg.io.files import ChoiceError
 from tensorreg.io.tables.text import TextFormat
 
 _FLAGS = ("by_order", "resample", "header", "row_labels")
-_NAME_LISTS = ("covariates", "categorical", "modes", "grades", "events")
+_NAME_LISTS = ("covariates", "categorical", "modes", "grades", "events", "channels")
 _NOT_NAMES = ("x", "sample_axis", "shape", "downsample", "drop_incomplete", "window", *_FLAGS)
 
 
@@ -56,6 +56,7 @@ class Options:
     missing_values: list[float] = field(default_factory=list)
     window: list[float] = field(default_factory=list)
     events: list[str] = field(default_factory=list)
+    channels: list[str] = field(default_factory=list)
 
     @classmethod
     def from_config(cls, config: Mapping[str, Any]) -> Self:
@@ -85,6 +86,7 @@ class Options:
             self.missing_values,
             self.window,
             self.events,
+            self.channels,
         )
 
     @property

@@ -35,7 +35,7 @@ class Labelled(Protocol):
 def as_labelled(value: Any) -> Any:
     """`mne.Epochs` as a `LabelledArray`, by the reader of their files; anything else as it is."""
     is_epochs = is_from(value, "mne.epochs", "BaseEpochs")
-    return resolve_name("tensorreg.io.arrays.eeg:from_epochs")(value) if is_epochs else value
+    return resolve_name("tensorreg.io.recordings.epochs:from_epochs")(value) if is_epochs else value
 
 
 def is_labelled(value: Any) -> bool:

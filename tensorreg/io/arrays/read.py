@@ -15,7 +15,7 @@ from tensorreg.io.arrays.matrices import read_matrix
 from tensorreg.io.arrays.scans import NIFTI, PICTURES, open_nifti, open_picture
 from tensorreg.io.codes import note_codes, without_codes
 from tensorreg.io.contents import TOO_LARGE, Contents, Group, Item, held_array
-from tensorreg.io.files import FilePath, check_memory, existing_file, format_shape, suffix_of
+from tensorreg.io.files import FilePath, check_memory, existing_file, format_shape, require, suffix_of
 from tensorreg.io.labelled import LabelledArray, label_both_sides
 from tensorreg.io.space import ImageSpace
 from tensorreg.io.tables.columns import Table
@@ -57,6 +57,7 @@ def read_array(
     missing_values: float | Sequence[float] = (),
     window: Sequence[float] = (),
     events: Sequence[str] = (),
+    channels: Sequence[str] = (),
 ) -> LabelledArray:
     """An array from a file of any format that can hold one.
 
@@ -71,6 +72,9 @@ def read_array(
     shape : list of int, optional
         Folds flattened samples: column by column for MATLAB and R, and row by row otherwise.
     encoding, header, missing_values, window
+    channels : list of str
+        For EEG or MEG: the channels to keep, by name or by type, such as "eeg" and "eog". By default those
+        that measure the brain.
 
     Returns
     -------
@@ -84,7 +88,9 @@ def read_array(
     >>> read_array("study.npz", sample_axis=-1).values.shape
     (10, 4, 3)
     """
-    text = TextFormat(encoding, delimiter, decimal, header, row_labels, missing_values, window, events)
+    text = TextFormat(
+        encoding, delimiter, decimal, header, row_labels, missing_values, window, events, channels
+    )
     array = choose_samples(open_contents(path, text, key), key, sample_axis, shape)
     note_codes(array.values, str(path))
     return array
@@ -187,7 +193,8 @@ def _open(path: Path, text: TextFormat, sheet: str | None) -> Item | Group:
     if suffix in TABLE_FILES or (suffix == ".mat" and _is_text_matrix(path)):
         return held_array(read_matrix(path, text, sheet))
     if suffix in _RECORDINGS:
-        return resolve_name("tensorreg.io.arrays.eeg:open_recording")(path, text)
+        require("mne", "eeg")
+        return resolve_name("tensorreg.io.recordings.read:open_recording")(path, text)
     if suffix in _CONTAINERS:
         return resolve_name(f"tensorreg.io.arrays.{_CONTAINERS[suffix]}")(path)
     scan = open_nifti(path) if suffix in NIFTI else open_picture(path)

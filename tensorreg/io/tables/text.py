@@ -40,6 +40,7 @@ class TextFormat:
     # Of a continuous recording: the seconds around each event that make a sample, and which events.
     window: Any = ()
     events: Any = ()
+    channels: Any = ()  # of any recording, by name or type
 
     def __post_init__(self) -> None:
         try:
@@ -52,6 +53,7 @@ class TextFormat:
         if self.window and not (len(self.window) == 2 and self.window[0] < self.window[1]):
             raise ValueError(f"window must be a start and a later end in seconds; got {self.window}.")
         self.events = np.ravel(() if self.events is None else self.events).astype(str).tolist()
+        self.channels = np.ravel(() if self.channels is None else self.channels).astype(str).tolist()
         for name, flag in (("header", self.header), ("row_labels", self.row_labels)):
             if flag is not None and not isinstance(flag, bool):
                 raise ValueError(f"{name} must be true or false; got {flag!r}.")
