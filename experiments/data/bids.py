@@ -5,14 +5,14 @@ from collections.abc import Iterable, Sequence
 
 import numpy as np
 
-from tensorreg.labels.names import id_key, repeated
+from tensorreg.labels.names import SPM_PREFIX, id_key, repeated
 
 _KEYS = (
     "sub|ses|sample|task|tracksys|acq|nuc|voi|ce|trc|stain|rec|dir|run|mod|echo|flip|inv|mt|part|split"
     "|recording|chunk"
 )
 _DERIVED = "proc|hemi|space|atlas|seg|scale|res|den|label|desc"
-_ENTITY = re.compile(rf"(?<![^\W_])({_KEYS}|{_DERIVED})-((?:[^\W_]|\+)+)")
+_ENTITY = re.compile(rf"(?<![^\W_])(?:{SPM_PREFIX}(?=sub-))?({_KEYS}|{_DERIVED})-((?:[^\W_]|\+)+)")
 
 
 def entities(name: str) -> dict[str, str]:

@@ -9,7 +9,7 @@ import numpy as np
 
 from experiments.data.bids import scan_parts, subject_rows
 from tensorreg.io.images.samples import short_names
-from tensorreg.labels.names import clean, id_key, listing, repeated
+from tensorreg.labels.names import SPM_PREFIX, clean, id_key, listing, repeated
 from tensorreg.study.ids import match_ids
 
 Span = tuple[int, int]
@@ -71,6 +71,9 @@ def _spans(name: str, prefix: int, suffix: int) -> Iterator[Span]:
     words = list(re.finditer(r"[^\W_]+", name))
     # Digits may also follow letters that all the files share, as in scan007.
     glued = [at.start() for at in re.finditer(r"(?<=[^\W\d_])\d", name) if at.start() <= prefix]
+    # So may any id follow the letters that SPM has put before every file's name.
+    first = name.rfind("/") + 1
+    glued += [at for at in range(first + 1, prefix + 1) if re.fullmatch(SPM_PREFIX, name[first:at])]
     scans = scan_parts(name)
     for start in {0, *glued, *(word.start() for word in words)}:
         for end in {len(name), *(word.end() for word in words)}:

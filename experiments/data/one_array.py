@@ -57,7 +57,8 @@ def from_file(options: Options, coding: Coding) -> Source:
         return array, _match_array(array, None, options), {}
     order = len(coding.get("mode_names") or ()) if options.shape is None else 0
     x_file, array = _open(options, coding, order)
-    if order and array.space is not None and array.space.is_nifti and coding.get("space"):
+    is_placed = array.space is not None and (array.space.is_nifti or array.space.surface)
+    if order and is_placed and coding.get("space"):
         array = array.in_space(coding["space"])
         return array, _match_array(array, x_file, options), {}
     if (

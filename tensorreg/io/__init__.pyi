@@ -8,5 +8,6 @@ from tensorreg.io.space import ImageSpace as ImageSpace
 from tensorreg.io.stored.models import load as load
 from tensorreg.io.stored.models import read_metadata as read_metadata
 from tensorreg.io.stored.models import save as save
+from tensorreg.io.writers import as_image as as_image
 from tensorreg.io.writers import write_csv as write_csv
 from tensorreg.io.writers import write_nifti as write_nifti

@@ -11,6 +11,7 @@ from tensorreg.io.files import check_memory, format_shape
 from tensorreg.io.orientation import Turn, describe_grid, find_turn
 from tensorreg.io.space import OWN_MASK, ImageSpace, compare_time_steps
 from tensorreg.labels.names import as_labels, listing, locate, locate_axes, name_key, repeated
+from tensorreg.labels.surfaces import check_same_surface
 
 
 @dataclass(frozen=True, eq=False)
@@ -92,6 +93,7 @@ class LabelledArray:
         """
         fitted, shape = ImageSpace.from_json(description), tuple(self.values.shape[1:])
         own = self.space or ImageSpace(shape, (1,) * len(shape))
+        check_same_surface(own.surface, "X", fitted.surface, "the fit")
         is_placed = own.is_nifti and fitted.is_nifti
         is_done = self.space is None and shape != fitted.shape
         if is_done or not (is_placed or own.changes_images or fitted.changes_images):

@@ -13,6 +13,7 @@ import numpy as np
 
 from tensorreg.io.orientation import Turn
 from tensorreg.labels.names import as_labels
+from tensorreg.labels.surfaces import Surface
 
 Labels = Sequence[np.ndarray | None]
 
@@ -40,6 +41,8 @@ class ImageSpace:
         Whether pictures are turned as their EXIF tag says. Those of the first release's fits were not.
     sensors : dict, optional
         Of EEG and MEG: each channel's place on a scalp map.
+    surface : dict, optional
+        Of GIFTI and dense CIFTI images: the structure and the vertex of each entry along the last mode.
 
     Examples
     --------
@@ -57,6 +60,7 @@ class ImageSpace:
     time_step: float | None = None
     is_upright: bool = True
     sensors: Mapping[str, Sequence[float]] | None = None
+    surface: Surface | None = None
 
     @property
     def is_nifti(self) -> bool:
@@ -155,7 +159,9 @@ class ImageSpace:
             "labels": [None if own is None else own.tolist() for own in self.labels],
             "time_step": self.time_step,
             "is_upright": self.is_upright,
-        } | ({"sensors": dict(self.sensors)} if self.sensors else {})
+            **({"sensors": dict(self.sensors)} if self.sensors else {}),
+            **({"surface": self.surface} if self.surface else {}),
+        }
 
     to_json = describe
 
@@ -172,6 +178,7 @@ class ImageSpace:
             time_step=stored.get("time_step"),
             is_upright=stored.get("is_upright", False),
             sensors=stored.get("sensors"),
+            surface=stored.get("surface"),
         )
 
 

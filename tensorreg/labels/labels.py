@@ -9,6 +9,7 @@ from typing import Any, Protocol, Self, runtime_checkable
 import numpy as np
 
 from tensorreg.labels.names import as_labels, listing, locate, locate_axes, name_key, repeated
+from tensorreg.labels.surfaces import holds_images
 from tensorreg.runtime.libraries import is_from, is_pandas, is_xarray
 from tensorreg.samples import Samples
 
@@ -33,13 +34,15 @@ class Labelled(Protocol):
 
 
 def as_labelled(value: Any) -> Any:
-    """`mne.Epochs` as a `LabelledArray`, by the reader of their files; anything else as it is."""
+    """MNE's epochs and nibabel's images as a `LabelledArray`, by their readers; anything else as it is."""
+    if holds_images(value):
+        return resolve_name("tensorreg.io.images.held:from_images")(value)
     is_epochs = is_from(value, "mne.epochs", "BaseEpochs")
     return resolve_name("tensorreg.io.recordings.epochs:from_epochs")(value) if is_epochs else value
 
 
 def is_labelled(value: Any) -> bool:
-    return is_xarray(value) or is_pandas(value) or bare(value) is not value
+    return is_xarray(value) or is_pandas(value) or holds_images(value) or bare(value) is not value
 
 
 def bare(value: Any) -> Any:

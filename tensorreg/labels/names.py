@@ -10,6 +10,8 @@ from typing import Any
 import numpy as np
 
 _DECIMAL = re.compile(r"[-+]?\d+(\.\d*)?(e[-+]?\d+)?", re.I | re.A)
+# The letters that SPM and CAT put before a file's name, one step after another: swm, smwc1, s8wra, mean.
+SPM_PREFIX = r"(?:mean|[abcdfmprsuw\d])+"
 _INVISIBLE = "\ufeff\u200b\x1a"  # a byte-order mark, a zero-width space, DOS's end of file
 
 

@@ -8,7 +8,7 @@ from itertools import product, takewhile
 import numpy as np
 
 from tensorreg.labels.messages import caller_level
-from tensorreg.labels.names import locate
+from tensorreg.labels.names import SPM_PREFIX, locate
 
 Ids = Sequence[str] | np.ndarray
 Words = tuple[str, ...]
@@ -31,6 +31,8 @@ def match_ids(wanted: Ids, among: Ids) -> np.ndarray:
     changes = [
         *((trimmed, theirs) for trimmed in _trimmed(ours, theirs)),
         *((ours, trimmed) for trimmed in _trimmed(theirs, ours)),
+        *((trimmed, theirs) for trimmed in _without_spm_prefix(ours, theirs)),
+        *((ours, trimmed) for trimmed in _without_spm_prefix(theirs, ours)),
     ]
     for left, right in changes:
         rows = {words: row for row, words in enumerate(right)}
@@ -65,6 +67,17 @@ def _trimmed(ids: list[Words], others: list[Words]) -> Iterator[list[Words]]:
     length = len(others[0])
     if len(ids) > 2 and length and all(len(words) == length and words[-1].isdigit() for words in others):
         yield from ([words[head : head + length] for words in ids] for head in range(shared(ids) + 1))
+
+
+def _without_spm_prefix(ids: list[Words], others: list[Words]) -> Iterator[list[Words]]:
+    """`_trimmed`, where SPM's letters stand right before the first word of the `others`: swmsub for sub."""
+    firsts = {words[0] for words in others if words and words[0].isalpha()}
+    prefixed = re.compile(rf"{SPM_PREFIX}?({'|'.join(sorted(firsts, key=len, reverse=True))})")
+    bare = [
+        tuple(found[1] if (found := prefixed.fullmatch(word)) and word.isalpha() else word for word in words)
+        for words in ids
+    ]
+    return _trimmed(bare, others) if firsts and bare != ids else iter(())
 
 
 def say_respelled(source: str, theirs: str, ours: str) -> None:

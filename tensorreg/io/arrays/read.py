@@ -199,7 +199,9 @@ def _open(path: Path, text: TextFormat, sheet: str | None) -> Item | Group:
         return resolve_name(f"tensorreg.io.arrays.{_CONTAINERS[suffix]}")(path)
     scan = open_nifti(path) if suffix in NIFTI else open_picture(path)
     check_memory(str(path), scan.shape, scan.dtype, TOO_LARGE)
-    space = ImageSpace(scan.shape, (1,) * len(scan.shape), None, scan.affine, scan.header)
+    space = ImageSpace(
+        scan.shape, (1,) * len(scan.shape), None, scan.affine, scan.header, surface=scan.surface
+    )
     return held_array(replace(scan.read(), space=space))
 
 
@@ -250,7 +252,10 @@ def choose_samples(
         )
     axis = sample_axis % order
     array = array.transpose([axis, *(other for other in range(order) if other != axis)])
-    if array.space is not None and not array.space.sensors:
+    if array.space is not None and array.space.surface:
+        maps = replace(array.space, shape=array.values.shape[1:], downsample=(1,) * (order - 1))
+        array = replace(array, space=maps if axis < order - 1 else None)
+    elif array.space is not None and not array.space.sensors:
         # Only volumes along the fourth axis of a NIfTI file leave a space that a map can be written in.
         volume = replace(array.space, shape=array.values.shape[1:], downsample=(1, 1, 1))
         array = replace(array, space=volume if (axis, order) == (3, 4) else None)

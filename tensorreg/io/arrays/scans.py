@@ -1,4 +1,4 @@
-"""One image: NIfTI, MGH or a picture. Its header is read at once, and its voxels when asked for."""
+"""One image of nibabel's, or a picture. Its header is read at once, and its voxels when asked for."""
 
 import gzip
 from collections.abc import Callable, Sequence
@@ -9,12 +9,13 @@ from typing import Any
 
 import numpy as np
 
+from tensorreg.io.arrays.surfaces import from_cifti, from_gifti
 from tensorreg.io.codes import without_codes
 from tensorreg.io.files import reading, require
 from tensorreg.io.labelled import LabelledArray
-from tensorreg.labels.names import as_labels
+from tensorreg.labels.surfaces import Surface
 
-NIFTI = (".nii", ".hdr", ".img", ".mgh", ".mgz")
+NIFTI = (".nii", ".hdr", ".img", ".mgh", ".mgz", ".gii")
 PICTURES = (".png", ".jpg", ".jpeg", ".tif", ".tiff", ".bmp", ".pgm")
 
 # Pillow's modes that hold no plain intensities, or hold transparency.
@@ -34,42 +35,72 @@ class Scan:
     names: Sequence[str | None] = ()
     labels: Sequence[np.ndarray | None] = ()
     time_step: float | None = None
+    surface: Surface | None = None
 
 
 def held_scan(array: LabelledArray, name: str, read: Callable[[], LabelledArray]) -> Scan:
     """What `read` gives, of which `array` is a copy that is let go."""
     dtype = array.values.dtype.newbyteorder("=")
-    return Scan(array.values.shape, dtype, read, name=name, names=array.names, labels=array.labels)
+    surface = None if array.space is None else array.space.surface
+    return Scan(
+        array.values.shape, dtype, read, name=name, names=array.names, labels=array.labels, surface=surface
+    )
 
 
 def open_nifti(path: Path) -> Scan:
+    def load() -> Any:
+        with reading(path, "a NIfTI image" if path.suffix != ".gii" else "a GIFTI image"):
+            return require("nibabel", "images").load(path, mmap=False)
+
+    scan = scan_of(load(), str(path), path)
+    if scan.surface is None or scan.surface["format"] != "gifti":
+        return scan
+    # A GIFTI image holds all its values, so it is opened anew and memory holds one file at a time.
+    return replace(scan, read=lambda: from_gifti(load(), str(path)))
+
+
+def scan_of(image: Any, name: str, path: Path | None = None) -> Scan:
+    """Any image of nibabel's. With the `path` that it was just opened from, its checksum is compared too."""
     nibabel = require("nibabel", "images")
-    with reading(path, "a NIfTI image"):
-        image = nibabel.load(path, mmap=False)
-        shape, dtype = tuple(map(int, image.shape)), image.get_data_dtype().newbyteorder("=")
-        if min(shape, default=0) < 1:
-            raise ValueError(f"its header gives the shape {shape}")
+    if isinstance(image, nibabel.GiftiImage):
+        return held_scan(from_gifti(image, name), name, lambda: from_gifti(image, name))
+
+    def voxels() -> np.ndarray:
+        return np.asarray(image.dataobj) if path is None else _voxels(image, path)
+
+    shape = tuple(map(int, image.shape))
+    if min(shape, default=0) < 1:
+        raise ValueError(f"{name} is damaged or is not a NIfTI image: its header gives the shape {shape}")
     if isinstance(image, nibabel.Cifti2Image):
-        return _open_cifti(image, path)
+        with reading(name, "a CIFTI file"):
+            image.header.get_axis(0)
+        unread = from_cifti(image, np.broadcast_to(_voxel_type(image, name).type(0), shape), name)
+        return held_scan(unread, name, lambda: from_cifti(image, voxels(), name))
     while len(shape) > 3 and shape[-1] == 1:
         shape = shape[:-1]
-    if dtype.kind not in "iuf":
-        raise ValueError(f"{path} holds voxels of type {dtype}, not real numbers.")
-    if not np.isfinite(image.affine).all():
-        raise ValueError(f"{path} is damaged: its affine is not finite.")
-    if (image.dataobj.slope, image.dataobj.inter) != (1, 0):
-        dtype = np.promote_types(dtype, np.float32)
+    dtype = _voxel_type(image, name)
+    if image.affine is not None and not np.isfinite(image.affine).all():
+        raise ValueError(f"{name} is damaged: its affine is not finite.")
     names: list[str | None] = [*"xyzt", *[None] * 3][: len(shape)]
     step = None
     if len(shape) > 3 and isinstance(image.header, nibabel.Nifti1Header):
         step = float(image.header["pixdim"][4]) * _SECONDS.get(int(image.header["xyzt_units"]) & 56, 0)
 
     def read() -> LabelledArray:
-        values = _voxels(image, path).astype(dtype, copy=False).reshape(shape)
-        return LabelledArray(values, names, [None] * len(shape))
+        return LabelledArray(voxels().astype(dtype, copy=False).reshape(shape), names, [None] * len(shape))
 
     step = step if step and np.isfinite(step) else None
-    return Scan(shape, dtype, read, image.affine, image.header, str(path), names, time_step=step)
+    return Scan(shape, dtype, read, image.affine, image.header, name, names, time_step=step)
+
+
+def _voxel_type(image: Any, name: str) -> np.dtype:
+    """That of the values. The header of an image in memory may still have the type of its source."""
+    stored = image.dataobj
+    dtype = np.dtype(stored.dtype).newbyteorder("=")
+    if dtype.kind not in "biuf":
+        raise ValueError(f"{name} holds voxels of type {dtype}, not real numbers.")
+    is_scaled = (getattr(stored, "slope", 1), getattr(stored, "inter", 0)) != (1, 0)
+    return np.promote_types(dtype, np.float32) if is_scaled else dtype
 
 
 def _voxels(image: Any, path: Path) -> np.ndarray:
@@ -103,30 +134,6 @@ def open_volumes(path: Path) -> list[Scan] | None:
         return LabelledArray(values.reshape(volume.shape), list(volume.names), [None] * 3)
 
     return [replace(volume, read=partial(read, i), name=f"volume {i + 1} of {path}") for i in range(count)]
-
-
-def _open_cifti(image: Any, path: Path) -> Scan:
-    """Parcellated files are labelled matrices. An axis that holds one map is dropped."""
-    cifti = require("nibabel.cifti2", "images")
-    with reading(path, "a CIFTI file"):
-        axes = [image.header.get_axis(axis) for axis in range(image.ndim)]
-    axes = [axis for axis in axes if len(axis) > 1 or not isinstance(axis, cifti.ScalarAxis)]
-    kinds = {cifti.ParcelsAxis: "parcel", cifti.ScalarAxis: "map", cifti.SeriesAxis: "time"}
-    if not all(type(axis) in kinds for axis in axes):
-        raise ValueError(
-            f"{path} is a dense or label CIFTI file. Only parcellated ones are read (.pconn.nii, "
-            ".pscalar.nii, .ptseries.nii): use wb_command -cifti-parcellate, or save its array as .npy."
-        )
-    names: list[str | None] = [kinds[type(axis)] for axis in axes]
-    labels: list[np.ndarray | None] = [
-        as_labels(np.round(axis.time, 6) if name == "time" else axis.name) for axis, name in zip(axes, names)
-    ]
-    names = ["from parcel", "to parcel"] if names == ["parcel", "parcel"] else names
-
-    def read() -> LabelledArray:
-        return LabelledArray(_voxels(image, path).reshape([len(axis) for axis in axes]), names, labels)
-
-    return held_scan(read(), str(path), read)
 
 
 def open_picture(path: Path, upright: bool = True) -> Scan:

@@ -6,26 +6,31 @@ import re
 from collections.abc import Iterable, Sequence
 from dataclasses import replace
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any, cast
 
 import numpy as np
 
 from tensorreg.io.arrays.read import KNOWN_FILES, choose_samples, open_contents
 from tensorreg.io.arrays.scans import NIFTI, PICTURES, open_volumes
 from tensorreg.io.files import FilePath, existing_file, suffix_of
+from tensorreg.io.images.held import held_scans
 from tensorreg.io.images.samples import split_samples
 from tensorreg.io.images.stack import Stack
 from tensorreg.io.labelled import LabelledArray
 from tensorreg.io.tables.text import TextFormat
 from tensorreg.labels.names import clean, listing, natural_key
+from tensorreg.labels.surfaces import holds_images
 from tensorreg.runtime.docstrings import documented
+
+if TYPE_CHECKING:
+    from nibabel.filebasedimages import FileBasedImage
 
 
 @documented()
 def read_images(
-    files: FilePath | Sequence[FilePath],
+    files: "FilePath | FileBasedImage | Sequence[FilePath | FileBasedImage]",
     *,
-    mask: FilePath | np.ndarray | None = None,
+    mask: "FilePath | FileBasedImage | np.ndarray | None" = None,
     downsample: int | Sequence[int] = 1,
     cache: FilePath | None = None,
     key: str | None = None,
@@ -46,8 +51,8 @@ def read_images(
     Parameters
     ----------
     files : list, folder or pattern
-        Such as "scans/*.nii.gz".
-    mask : path or array, optional
+        Such as "scans/*.nii.gz". Or nibabel's images: a list of them, or one with a volume for each sample.
+    mask : path, image or array, optional
         Entries where it is 0 become 0.
     downsample : int, or one for each axis
         Blocks of this size are averaged, after masking.
@@ -78,8 +83,12 @@ def read_images(
     >>> read_images("s*.npy", downsample=2).values.shape
     (2, 2, 2)
     """
-    paths = find_files(files, skip=[mask])
     text = TextFormat(encoding, delimiter, decimal, header, row_labels, missing_values)
+    if holds_images(files):
+        if any(option is not None for option in (cache, sample_axis, id_pattern)):
+            raise ValueError("cache, sample_axis and id_pattern are for files, not for images in memory.")
+        return Stack([], text, None, mask, downsample, resample=resample, scans=held_scans(files)).read(None)
+    paths = find_files(cast(FilePath | Sequence[FilePath], files), skip=[mask])
     if sample_axis is None:
         array = Stack(paths, text, key, mask, downsample, resample=resample).read(cache)
         named = array.labels[0] if id_pattern is None else ids_by_pattern(paths, id_pattern)

@@ -12,12 +12,13 @@ import numpy as np
 
 from tensorreg.io.arrays.matrices import read_matrix
 from tensorreg.io.arrays.read import KNOWN_FILES, choose_samples, open_contents
-from tensorreg.io.arrays.scans import NIFTI, PICTURES, Scan, held_scan, open_nifti, open_picture
+from tensorreg.io.arrays.scans import NIFTI, PICTURES, Scan, held_scan, open_nifti, open_picture, scan_of
 from tensorreg.io.files import check_memory, existing_file, format_shape, suffix_of
 from tensorreg.io.labelled import LabelledArray, best_labelled, conform, label_both_sides, turn_onto
 from tensorreg.io.orientation import find_turn, resample_image, uprightness
 from tensorreg.io.space import compare_time_steps
 from tensorreg.io.tables.text import TextFormat
+from tensorreg.labels.surfaces import check_same_surface, is_image
 
 
 def short_names(paths: Sequence[Path]) -> list[str]:
@@ -46,7 +47,7 @@ def open_scan(path: Path, text: TextFormat, key: str | None = None, upright: boo
 
 def split_samples(array: LabelledArray, source: str) -> list[Scan]:
     def read(row: int) -> LabelledArray:
-        return LabelledArray(array.values[row], array.names[1:], array.labels[1:])
+        return LabelledArray(array.values[row], array.names[1:], array.labels[1:], array.space)
 
     rows = range(len(array.values))
     return [held_scan(read(row), f"sample {row + 1} on {source}", partial(read, row)) for row in rows]
@@ -86,6 +87,7 @@ class SampleGrid:
         """What reads `scan` onto the grid. A header that rules this out is refused at once."""
         like = self.like
         check_memory(scan.name, scan.shape, np.float64, "Make the images smaller.")
+        check_same_surface(scan.surface, scan.name, like.surface, like.name)
         compare_time_steps(scan.time_step, scan.name, like.time_step, like.name)
         affine, target = scan.affine, like.affine
         if affine is not None and target is not None and self.resamples(scan):
@@ -106,6 +108,10 @@ class SampleGrid:
             array = scan.read()
             if suffix_of(path) in PICTURES:
                 array = LabelledArray.plain(np.atleast_3d(array.values).max(2))
+        elif is_image(mask):
+            name = "the mask"
+            scan = scan_of(mask, name)
+            array = scan.read()
         else:
             name, array = (
                 "the mask",
@@ -125,7 +131,7 @@ class SampleGrid:
         part = replace(
             self.like, shape=shape[:order], names=self.like.names[:order], labels=self.labels[:order]
         )
-        scan = replace(held_scan(array, name, lambda: array), affine=scan.affine)
+        scan = replace(held_scan(array, name, lambda: array), affine=scan.affine, surface=scan.surface)
         inside = replace(self, like=part).reader(scan)() >= 0.5
         if not inside.any():
             raise ValueError(f"{name.replace('t', 'T', 1)} is zero everywhere, so it would leave nothing.")

@@ -18,13 +18,14 @@ from tensorreg.io.orientation import same_affine
 from tensorreg.io.space import OWN_MASK, ImageSpace
 from tensorreg.io.tables.text import TextFormat
 from tensorreg.labels.names import as_labels
+from tensorreg.labels.surfaces import check_same_surface
 from tensorreg.runtime.atomic import atomic_path
 
 
 class Stack:
     """Files whose headers agree, and the array that they will make. That of a fit has the space `fitted`.
 
-    Each file is a sample, unless `scans` are the samples in one file.
+    Each file is a sample, unless `scans` are the samples in one file or in memory.
     """
 
     def __init__(
@@ -48,7 +49,11 @@ class Stack:
         self.grid = SampleGrid(usual if fitted is None else _like_fitted(usual, fitted), resample)
         self._readers = [self.grid.reader(scan) for scan in self.scans]
         like = self.grid.like
-        factors = _read_factors(downsample, like.shape, suffix_of(paths[0]))
+        factors = _read_factors(downsample, like.shape, suffix_of(paths[0]) if paths else NIFTI[0])
+        if like.surface and max(factors) > 1:
+            raise ValueError(
+                "downsample is for volumes: on a surface, consecutive vertices are no neighbours."
+            )
         inside = self.grid.read_mask(mask, text, upright)
         space = ImageSpace(
             like.shape,
@@ -58,6 +63,7 @@ class Stack:
             like.header,
             time_step=like.time_step,
             is_upright=upright,
+            surface=like.surface,
         )
         space = space if fitted is None else _as_fitted(space, fitted)
         self.space = replace(space, labels=like.labels if space.changes_images else ())
@@ -142,6 +148,7 @@ def _without_codes(scan: Scan, codes: Sequence[float]) -> Scan:
 def _like_fitted(usual: Scan, fitted: ImageSpace) -> Scan:
     """The sample whose grid new ones get. Labelled matrices that the fit did not mask are aligned later."""
     name = "each sample of the fit"
+    check_same_surface(usual.surface, usual.name, fitted.surface, name)
     if usual.affine is not None and fitted.affine is not None:
         header = usual.header if same_affine(usual.affine, fitted.affine) else None
         usual = replace(usual, affine=fitted.affine, header=header, time_step=fitted.time_step)

@@ -154,7 +154,7 @@ def test_a_pattern_is_not_shared_out_over_its_block(write, tmp_path):
     np.testing.assert_array_equal(nibabel.load(tmp_path / "map.nii").get_fdata(), np.full((4, 6, 5), 5))
 
 
-def test_parcellated_cifti_is_matched_by_parcel_and_dense_cifti_is_refused_by_name(tmp_path):
+def test_parcellated_cifti_is_matched_by_parcel_and_a_dense_connectome_is_refused_by_name(tmp_path):
     cortex = cifti2.BrainModelAxis.from_mask(np.ones(3, bool), "CortexLeft")
     matrix = SCANS[0, :3, :3, 0]
     for name, order in [("a", [0, 1, 2]), ("b", [2, 0, 1])]:
@@ -166,11 +166,9 @@ def test_parcellated_cifti_is_matched_by_parcel_and_dense_cifti_is_refused_by_na
     array = read_images(tmp_path)
     np.testing.assert_array_equal(array, [matrix, matrix])
     assert array.labels[1].tolist() == ["V0", "V1", "V2"]
-    nibabel.save(
-        cifti2.Cifti2Image(matrix[:1], (cifti2.ScalarAxis(["t"]), cortex)), tmp_path / "c.dscalar.nii"
-    )
-    with pytest.raises(ValueError, match=r"c\.dscalar\.nii is a dense .*CIFTI"):
-        read_array(tmp_path / "c.dscalar.nii")
+    nibabel.save(cifti2.Cifti2Image(matrix, (cortex, cortex)), tmp_path / "c.dconn.nii")
+    with pytest.raises(ValueError, match=r"c\.dconn\.nii is a dense connectome"):
+        read_array(tmp_path / "c.dconn.nii")
 
 
 def test_a_picture_is_turned_as_its_camera_says(tmp_path):
