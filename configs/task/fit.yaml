@@ -32,9 +32,22 @@ ranks: auto
 baseline: true
 # Write report.html and its figures.
 report: true
+# That of the files in figures/: svg or pdf.
+figure_format: svg
 # For scans: an anatomical NIfTI image to draw the maps on. null draws them on the mean of the scans.
 underlay: null
 # Permutations for a test of each entry's association with the target, such as 999. 0 gives none.
 entry_test: 0
-# To test regions instead: an atlas shaped like a sample, or a file with a label for each index of a mode.
+# An atlas shaped like a sample, or a file with a label for each index of a mode. The test is then of the regions'
+# means too, or names the regions that its clusters lie in. A connectome is drawn in the order of these networks.
 regions: null
+# A table with the atlas's numbers and their names.
+region_names: null
+# true takes the groups as subjects from a population, and tests their own effects.
+population: false
+# max tests each entry alone. cluster and tfce use its neighbours; for a connectome, cluster is the network-based statistic.
+statistic: max
+# For cluster: the unadjusted p-value below which an entry joins a cluster.
+threshold: 0.001
+# By mode: ordered, nodes, null, a file with a matrix of neighbours, or GIFTI meshes. {vertex:[lh.surf.gii,rh.surf.gii]}
+neighbours: null

@@ -17,7 +17,7 @@ RUN_RECORD = "run.json"
 # Settings that say where and how a run is carried out, and leave its result alone.
 FREE_SETTINGS = ("cluster", "checkpoint_seconds", "verbose", "hydra")
 # Raise it when the configs gain a key or change a default.
-CONFIG_VERSION = 3
+CONFIG_VERSION = 4
 _LOCK = ".lock"
 
 # The running job's whole config, which its record keeps for a requeue.

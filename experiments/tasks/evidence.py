@@ -4,26 +4,26 @@ import warnings
 from collections.abc import Callable
 from dataclasses import fields, replace
 from math import prod
-from pathlib import Path
 from types import SimpleNamespace
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
-import pandas as pd
 
 import tensorreg
 from experiments.data import Dataset
+from experiments.tasks.entries import networks_of, open_image, read_question, run_entry_test
+from experiments.tasks.entries import read_regions as read_regions
 from experiments.tasks.session import Session
 from tensorreg.estimator.supervised import SupervisedModel
 from tensorreg.evaluation.result import Evaluation
-from tensorreg.inference.entries import EntryTest, entries_of
 from tensorreg.inference.outer.studies import metadata_of
 from tensorreg.inference.stability import StabilityResult, can_select
-from tensorreg.io.arrays.read import TABLE_FILES, open_contents, open_table
-from tensorreg.io.arrays.scans import NIFTI
-from tensorreg.io.files import existing_file, require, suffix_of
-from tensorreg.io.tables.text import TextFormat
+from tensorreg.io.arrays.scans import open_nifti
+from tensorreg.io.files import existing_file
 from tensorreg.report.reading import Reading, is_summarised
+
+if TYPE_CHECKING:
+    from nibabel.spatialimages import SpatialImage
 
 _AUTO_RESAMPLES, _AUTO_MOST_ENTRIES = 200, 10**7
 _KEPT = ("weights", "factors", "lower", "upper", "frequency", "confidence")
@@ -33,7 +33,9 @@ def gather_evidence(session: Session, found: Evaluation, data: Dataset) -> tuple
     """What the report shows beside the scores, and the activation pattern."""
     model, X, columns = found.last_step()
     underlay = read_underlay(session.cfg.task.underlay, data)
-    shown = Reading(entries=_entries(session, found, data), underlay=underlay)
+    question = read_question(session.cfg.task, data)
+    entries = run_entry_test(session, found.study, question) if session.cfg.task.entry_test else None
+    shown = Reading(entries=entries, underlay=underlay, networks=networks_of(question, found.study))
     if not isinstance(model, SupervisedModel):
         return replace(shown, unstable_because="an ensemble selects none; model=auto does"), None
     study = found.study
@@ -49,49 +51,15 @@ def gather_evidence(session: Session, found: Evaluation, data: Dataset) -> tuple
     return replace(shown, stability=stable), pattern
 
 
-def _entries(session: Session, found: Evaluation, data: Dataset) -> EntryTest | None:
-    task = session.cfg.task
-    if not task.entry_test:
-        return None
-
-    def test() -> dict[str, Any]:
-        result = entries_of(
-            found.study, read_regions(task.regions, data), task.entry_test, task.exchange, session.seed
-        )
-        return vars(result) | {"regions": None if result.regions is None else result.regions.to_dict("list")}
-
-    stored = session.step("entries", "test of the entries", test)
-    return EntryTest(**stored | {"regions": stored["regions"] and pd.DataFrame(stored["regions"])})
-
-
-def read_regions(path: str | None, data: Dataset) -> Any:
-    """An atlas on the grid of the scans, or a label for each index of a mode."""
-    if path is None:
-        return None
-    if suffix_of(path) in NIFTI:
-        return read_underlay(path, data, "task.regions", order=0)
-    if suffix_of(path) not in TABLE_FILES:
-        return np.squeeze(open_contents(path, TextFormat()).choose(None, ["array", "text"]).read().values)
-    table = open_table(path, TextFormat())
-    last = table.columns[-1]
-    lacks_header = len(table) + 1 in data.X.shape[1:] and len(table) not in data.X.shape[1:]
-    first = table.columns[0].text() if len(table.columns) > 1 and not lacks_header else None
-    return pd.Series([last.name] * lacks_header + last.text().tolist(), first)
-
-
-def read_underlay(
-    path: str | None, data: Dataset, key: str = "task.underlay", order: int = 1
-) -> np.ndarray | None:
-    """An anatomical image, on the grid of the scans."""
+def read_underlay(path: str | None, data: Dataset) -> "SpatialImage | None":
+    """An anatomical image, which is drawn at its own resolution."""
     if path is None:
         return None
     if data.space is None or data.space.affine is None:
-        raise ValueError(f"{key} is for samples that are NIfTI scans.")
-    image = require("nibabel", "images").load(existing_file(Path(str(path))))
-    grid = data.space.shape[:3], data.space.affine
-    return np.nan_to_num(
-        require("nibabel.processing", "images").resample_from_to(image, grid, order).get_fdata()
-    )
+        raise ValueError("task.underlay is for samples that are NIfTI scans.")
+    if len(open_nifti(existing_file(str(path))).shape) != 3:
+        raise ValueError(f"task.underlay must be one volume, and {path} is not.")
+    return open_image(path)
 
 
 def _bootstrap(session: Session, model: Any, given: dict[str, Any], small: bool) -> tuple[Any, int]:

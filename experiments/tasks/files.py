@@ -9,7 +9,8 @@ import pandas as pd
 from experiments.data import Dataset
 from tensorreg.estimator.base import final_step
 from tensorreg.evaluation.result import Evaluation
-from tensorreg.io import write_csv, write_nifti
+from tensorreg.inference.entries import EntryTest
+from tensorreg.io.writers import as_image, image_suffix, write_csv, write_image
 from tensorreg.plot.modes import component_classes, read_modes
 from tensorreg.report.reading import Reading
 from tensorreg.runtime.atomic import atomic_path
@@ -20,11 +21,7 @@ def write_supervised(
 ) -> None:
     write_evaluation(found, folder)
     if (test := reading.entries) is not None:
-        _write_map(test.statistics, "entry_statistics", data, folder)
-        _write_map(test.pvalues, "entry_pvalues", data, folder, image=False)
-        _write_map(-np.log10(test.pvalues), "entry_log10p", data, folder, array=False)
-        if test.regions is not None:
-            write_csv(test.regions, folder / "regions.csv")
+        _write_entry_test(test, data, folder)
     if pattern is None:
         return
     model = final_step(found.model)
@@ -35,13 +32,28 @@ def write_supervised(
         write_csv(_stability_table(reading.stability, data), folder / "stability.csv")
 
 
+def _write_entry_test(test: EntryTest, data: Dataset, folder: Path) -> None:
+    """A region's or a cluster's p-value goes into files of its own, as it is not that of its entries."""
+    _write_map(test.statistics, "entry_statistics", data, folder)
+    _write_map(test.pvalues, "entry_pvalues", data, folder, image=False)
+    _write_map(-np.log10(test.pvalues), "entry_log10p", data, folder, array=False)
+    if test.enhanced is not None:
+        _write_map(test.enhanced, "entry_tfce", data, folder)
+    for name, table in (("region", test.regions), ("cluster", test.clusters)):
+        if table is not None and test.membership is not None:
+            write_csv(table, folder / f"{name}s.csv")
+            _write_map(test.membership, f"{name}_numbers", data, folder)
+            if test.unit != "entries":
+                _write_map(-np.log10(test.unit_pvalues), f"{name}_log10p", data, folder, array=False)
+
+
 def _write_map(
     values: np.ndarray, name: str, data: Dataset, folder: Path, array: bool = True, image: bool = True
 ) -> None:
     if array:
         _write_array(values, folder / f"{name}.npy")
-    if image and data.space is not None and data.space.is_nifti:
-        write_nifti(values, data.space, folder / f"{name}.nii.gz", per_block=name == "coef")
+    if image and (suffix := image_suffix(data.space)):
+        write_image(as_image(values, data.space, per_block=name == "coef"), folder / f"{name}{suffix}")
 
 
 def write_evaluation(found: Evaluation, folder: Path) -> None:

@@ -1,22 +1,25 @@
 """Which entries go with the target: a permutation test of each, with the family-wise error held."""
 
 import warnings
-from collections.abc import Iterator
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
-import torch
-from torch import Tensor
 
-from tensorreg.estimator.arguments import check_option, check_seed
+from tensorreg.estimator.arguments import check_flags, check_number, check_option, check_seed
 from tensorreg.estimator.base import without_autocast
 from tensorreg.estimator.checks.ranges import entries_to_watch
 from tensorreg.estimator.inputs import learn_and_check_ranges
+from tensorreg.inference.clusters.neighbours import Layout, Neighbours, find_nodes
+from tensorreg.inference.clusters.support import clusters_among, critical_value, support
+from tensorreg.inference.clusters.table import cluster_table
 from tensorreg.inference.permutation import check_permutations
+from tensorreg.inference.permuting.columns import Columns, Test, family_wise
 from tensorreg.inference.permuting.contrasts import Contrasts
 from tensorreg.inference.permuting.exchange import EXCHANGES, Exchange
+from tensorreg.inference.permuting.flips import Flips
 from tensorreg.inference.permuting.regions import Regions
 from tensorreg.labels.messages import caller_level
 from tensorreg.labels.outputs import to_numpy
@@ -25,15 +28,12 @@ from tensorreg.outcomes.choose import Expectation
 from tensorreg.outcomes.classes import Classes
 from tensorreg.outcomes.ordered import declared_grades
 from tensorreg.runtime.docstrings import documented
-from tensorreg.runtime.memory import batches, budget
-from tensorreg.runtime.progress import track
-from tensorreg.runtime.transfer import fetch, send_like
-from tensorreg.samples import Samples
 from tensorreg.samples.survey import survey
 from tensorreg.study.matching import Data
 from tensorreg.study.study import SINGLE, Study
 
-_CACHED_BYTES = 2**22  # So many bytes of the permutations' products with some entries stay in a CPU's cache.
+STATISTICS = ("max", "cluster", "tfce")
+LEVEL = 0.05  # at which findings are counted, and the entries of an enhanced map form clusters
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -44,15 +44,36 @@ class EntryTest:
     ----------
     statistics : ndarray shaped like a sample
         The t statistic of the target in a regression of the entry; F for more than two classes, and for
-        several outcomes.
+        several outcomes. About a population, it is that of the subjects' own effects.
     pvalues : ndarray shaped like a sample
-        Two-sided and family-wise: with no association anywhere, the chance that any is at most p is p.
+        Two-sided and family-wise: with no association anywhere, the chance that any is at most p is p. Each
+        is the entry's own, by its enhancement with "tfce" and otherwise by its statistic. The p-value of a
+        region or a cluster says nothing of any one entry in it, and is in the tables below.
     null_maxima : ndarray of shape (n_permutations,)
-        The largest absolute statistic of each permutation.
+        Each permutation's largest statistic in size, of what was asked for: entries, regions or clusters.
     regions : DataFrame or None
-        With regions, a row for each. Every entry then has its region's figures, and 0 and 1 outside them all.
+        A row for each region that was tested: `region`, `entries`, `statistic` and `pvalue`.
     scheme : str
         What was permuted and how, in words.
+    clusters : DataFrame or None
+        A row for each cluster: `size` in entries, `mass` and `peak` of the statistics, and `pvalue`. Scans
+        have the peak's `x`, `y` and `z` in mm, and the `volume` in mm³. Other modes have `peak_MODE` and
+        `span_MODE`, and an atlas adds `regions`. With "tfce" the clusters are those of the entries with
+        p ≤ 0.05, and `pvalue` is the smallest in each.
+    membership : int ndarray shaped like a sample, or None
+        Each entry's row of `clusters` or `regions`, counted from 1, and 0 for none.
+    enhanced : ndarray shaped like a sample, or None
+        With "tfce", the enhanced statistics.
+    statistic, neighbours : str
+        "max", "cluster" or "tfce"; and which entries were neighbours, in words.
+    critical : float or None
+        With "cluster", the size of the statistic above which an entry joined a cluster.
+    networks : ndarray or None
+        The region of each node, if `regions` gave those of a connectome.
+    contrasts : int
+        1 for t, or the degrees of freedom of F's numerator.
+    nodes : tuple of int
+        The two modes that list a connectome's nodes, if X is one.
 
     Examples
     --------
@@ -68,18 +89,90 @@ class EntryTest:
     null_maxima: np.ndarray
     regions: pd.DataFrame | None
     scheme: str
+    clusters: pd.DataFrame | None = None
+    membership: np.ndarray | None = None
+    enhanced: np.ndarray | None = None
+    statistic: str = "max"
+    neighbours: str = ""
+    critical: float | None = None
+    networks: np.ndarray | None = None
+    contrasts: int = 1
+    nodes: tuple[int, ...] = ()
 
     @property
     def n_permutations(self) -> int:
         return len(self.null_maxima)
 
-    def __repr__(self) -> str:
-        found = self.pvalues if self.regions is None else self.regions["pvalue"].to_numpy()
-        what = "entries" if self.regions is None else "regions"
+    @property
+    def unit(self) -> str:
+        """What the findings are about: "entries", "regions" or "clusters"."""
+        return "clusters" if self.statistic == "cluster" else "entries" if self.regions is None else "regions"
+
+    @property
+    def unit_pvalues(self) -> np.ndarray:
+        """For drawing: at each entry, the p-value of the region or the cluster that holds it."""
+        if self.unit == "entries" or self.membership is None:
+            return self.pvalues
+        return np.append(1.0, getattr(self, self.unit)["pvalue"])[self.membership]
+
+    def count(self, level: float = LEVEL) -> tuple[int, int]:
+        """How many of the entries, regions or clusters reach `level`, and how many there are."""
+        pvalues = self.pvalues if self.unit == "entries" else getattr(self, self.unit)["pvalue"].to_numpy()
+        return int((pvalues <= level).sum()), pvalues.size
+
+    def describe(self) -> str:
+        """The method, in sentences for a paper."""
+        what = "The mean of each region" if self.unit == "regions" else "Each entry"
+        if self.statistic == "tfce":
+            what += ", with threshold-free cluster enhancement (Smith and Nichols 2009),"
+        elif self.statistic == "cluster":
+            name = "|t|" if self.contrasts == 1 else "F"
+            source = "Zalesky et al. 2010" if self.nodes else "Maris and Oostenveld 2007"
+            what = f"The mass of each cluster with {name} > {self.critical:.3g} ({source})"
+        neighbours = f" The neighbours were {self.neighbours}." if self.neighbours else ""
         return (
-            f"EntryTest({(found <= 0.05).sum():,} of {found.size:,} {what} at p ≤ 0.05, "
-            f"n_permutations={self.n_permutations})"
+            f"{what} was tested for an association with the target, given any covariates. The family-wise "
+            f"error was held by the maximum statistic (Winkler et al. 2014) over {self.n_permutations:,} "
+            f"permutations, in which {self.scheme}.{neighbours}"
         )
+
+    def __repr__(self) -> str:
+        found, total = self.count()
+        joined = f"; the neighbours are {self.neighbours}" if self.neighbours else ""
+        return (
+            f"EntryTest({found:,} of {total:,} {self.unit} at p ≤ {LEVEL}, "
+            f"n_permutations={self.n_permutations}{joined})"
+        )
+
+
+@dataclass(frozen=True, eq=False)
+class Question:
+    """The options of `entry_test`, checked."""
+
+    regions: Data = None
+    n_permutations: int = 999
+    exchange: str = "auto"
+    population: bool = False
+    statistic: str = "max"
+    threshold: float = 0.001
+    neighbours: Mapping[Data, Data] | None = None
+    region_names: Data = None
+
+    def __post_init__(self) -> None:
+        check_option("exchange", self.exchange, EXCHANGES)
+        check_permutations(self.n_permutations)
+        check_flags(self, "population")
+        check_option("statistic", self.statistic, STATISTICS)
+        if check_number("threshold", self.threshold, 0, strict=True) >= 1:
+            raise ValueError(f"threshold is a p-value such as 0.001, not a statistic; got {self.threshold}.")
+        if self.neighbours is not None and not (
+            isinstance(self.neighbours, Mapping) and self.statistic != "max"
+        ):
+            raise ValueError(
+                "neighbours must be a dict by mode, and needs the statistic 'cluster' or 'tfce'."
+            )
+        if self.region_names is not None and self.regions is None:
+            raise ValueError("region_names names the numbers of an atlas, so it needs regions.")
 
 
 @documented()
@@ -93,6 +186,11 @@ def entry_test(
     n_permutations: int = 999,
     random_state: Any = None,
     exchange: str = "auto",
+    population: bool = False,
+    statistic: str = "max",
+    threshold: float = 0.001,
+    neighbours: Mapping[Any, Any] | None = None,
+    region_names: Any = None,
 ) -> EntryTest:
     """Test each entry's association with y, given the covariates, by the maximum statistic over permutations.
 
@@ -108,19 +206,34 @@ def entry_test(
         together, by up to five of their principal components.
     covariates, groups
     regions : array, list or dict, optional
-        Tests the mean of each region instead. An atlas shaped like a sample, where 0 is no region; or a label
-        for each index of a mode, which serves every mode of that length, so that a connectome's edges become
-        pairs of networks; or a dict of such labels by mode. One with labels is matched to X by them.
+        Tests the mean of each region too, or with clusters names the regions in which they lie. An atlas
+        shaped like a sample, where 0 is no region; or a label for each index of a mode, which serves every
+        mode of that length, so that a connectome's edges become pairs of networks; or a dict of such labels
+        by mode. One with labels is matched to X by them.
     n_permutations : int
         The smallest possible p-value is 1 / (1 + this).
     random_state
     exchange : "auto", "within" or "whole"
-        As for `permutation_test`.
+        As for `permutation_test`. It has no bearing on a test about a population.
+    population : bool
+        Take the `groups` as subjects that were drawn from a population, and test their own effects by
+        flipping signs. Subjects with one y each are averaged and permuted instead.
+    statistic : "max", "cluster" or "tfce"
+        Test each entry alone; or the mass of each cluster of neighbours, which for a connectome is the
+        network-based statistic; or each entry with the support of its neighbours (Smith and Nichols 2009).
+    threshold : float
+        For "cluster": the unadjusted two-sided p-value below which an entry joins a cluster.
+    neighbours : dict, optional
+        By a mode's name or number from 0: "ordered", "nodes" for both modes of a connectome, None, a matrix
+        that is non-zero for each pair of neighbours, or a GIFTI mesh. By default symmetric modes are nodes,
+        sensors go by their places, other names have no neighbours, and the remaining modes are ordered.
+    region_names : dict or list, optional
+        The name of each number in `regions`.
 
     Returns
     -------
     EntryTest
-        With `statistics` and `pvalues`, both shaped like a sample.
+        With `statistics` and `pvalues`, both shaped like a sample, and the table of `regions` or `clusters`.
 
     Examples
     --------
@@ -131,7 +244,9 @@ def entry_test(
     >>> np.argwhere(entry_test(X, X[:, 2, 1] + rng.normal(size=60)).pvalues <= 0.05).tolist()
     [[2, 1]]
     """
-    check_option("exchange", exchange, EXCHANGES)
+    question = Question(
+        regions, n_permutations, exchange, population, statistic, threshold, neighbours, region_names
+    )
     study = Study.read(X, y, covariates, groups=groups, expects=_expectation(y), numeric_text="levels")
     samples = study.single_array("entry_test").on()
     study = study.with_outcome(_as_tested(study.outcome).for_training())
@@ -139,7 +254,7 @@ def entry_test(
     entries = entries_to_watch(samples.n, samples.sample_size)
     learn_and_check_ranges(study, samples, survey(samples, entries), entries)
     study = study.with_array(replace(study.arrays[SINGLE], samples=samples))
-    return entries_of(study, regions, check_permutations(n_permutations), exchange, check_seed(random_state))
+    return entries_of(study, question, check_seed(random_state))
 
 
 def _expectation(y: Data) -> Expectation:
@@ -160,97 +275,82 @@ def _as_tested(outcome: Outcome) -> Outcome:
 
 
 @without_autocast
-def entries_of(study: Study, regions: Any, count: int, exchange: str, seed: int) -> EntryTest:
+def entries_of(study: Study, question: Question, seed: int) -> EntryTest:
     study = study.take(study.used)
     array = study.single_array("entry_test")
-    samples = array.on()
-    outcome = study.outcome
-    if lack := outcome.obstacle(np.arange(study.n)):
+    if lack := study.outcome.obstacle(np.arange(study.n)):
         raise ValueError(f"The samples have {lack}, so there is nothing to test.")
-    pooling = (
-        None
-        if regions is None
-        else Regions.of(regions, samples.sample_shape, *array.mode_labels, array.space)
+    atlas = None if question.regions is None else Regions.of(question.regions, array, question.region_names)
+    columns = Columns(array.on(), _test(study, question, seed))
+    statistics, pvalues, null_maxima = columns.maximum_test()
+    shape = columns.samples.sample_shape
+    layout = Layout.of(array)
+    found = EntryTest(
+        statistics.reshape(shape),
+        pvalues.reshape(shape),
+        null_maxima,
+        None,
+        columns.test.scheme,
+        networks=None if atlas is None else atlas.networks,
+        contrasts=columns.test.width,
+        nodes=find_nodes(layout, statistics.reshape(shape), range(len(shape))),
     )
-    design = Exchange.of(study, exchange, seed)
-    contrasts = Contrasts.of(study, design, count)
-    observed, largest = _correlations(_columns(samples, pooling, contrasts.basis), contrasts)
-    freedom = contrasts.freedom
-    width = contrasts.width
+    if question.statistic != "max":
+        return _with_clusters(found, columns, layout, question, atlas)
+    return found if atlas is None else _with_regions(found, columns, atlas)
 
-    def statistic(r: np.ndarray) -> np.ndarray:
-        ratio = freedom * np.square(r, dtype=np.float64) / (1 - np.square(r, dtype=np.float64)).clip(1e-15)
-        return np.sign(r) * np.sqrt(ratio) if width == 1 else ratio / width
 
-    # Rounding must not break a tie with a permutation that changes nothing.
-    reached = count - np.searchsorted(np.sort(largest[1:]), np.abs(observed) * (1 - 1e-5))
-    statistics = statistic(observed)
-    pvalues = (1 + reached) / (1 + count)
-    table = None
-    if pooling is not None:
-        table = pd.DataFrame(
-            {"region": pooling.names, "entries": pooling.sizes, "statistic": statistics, "pvalue": pvalues}
-        )
-        statistics = np.r_[statistics, 0][pooling.codes]
-        pvalues = np.r_[pvalues, 1][pooling.codes]
-    shape = samples.sample_shape
-    return EntryTest(
-        statistics.reshape(shape), pvalues.reshape(shape), statistic(largest[1:]), table, design.describe()
+def _test(study: Study, question: Question, seed: int) -> Test:
+    count = int(question.n_permutations)
+    design = Exchange.of(study, question.exchange, seed)
+    if not question.population:
+        if design.varies_within:
+            warnings.warn(
+                "y varies within the groups, so what the test of entries finds holds for these "
+                f"{len(design.sizes)} groups, and is not about the population that they come from. "
+                "population=True (task.population=true) tests that.",
+                stacklevel=caller_level(),
+            )
+        return Contrasts.of(study, design, count)
+    if study.groups is None:
+        raise ValueError("population=True needs groups, the subject of each sample.")
+    return Flips.of(study, count, seed) if design.varies_within else Contrasts.of_subjects(study, count, seed)
+
+
+def _with_regions(found: EntryTest, columns: Columns, atlas: Regions) -> EntryTest:
+    statistics, pvalues, null_maxima = replace(columns, pooling=atlas).maximum_test()
+    table = {"region": atlas.names, "entries": atlas.sizes, "statistic": statistics, "pvalue": pvalues}
+    membership = (atlas.codes.reshape(found.pvalues.shape) + 1) % (len(atlas.names) + 1)
+    return replace(found, null_maxima=null_maxima, regions=pd.DataFrame(table), membership=membership)
+
+
+def _with_clusters(
+    found: EntryTest, columns: Columns, layout: Layout, question: Question, atlas: Regions | None
+) -> EntryTest:
+    if not columns.varies.any():
+        raise ValueError("No entry of X varies, so there are no clusters to test.")
+    varies = columns.varies.reshape(layout.shape)
+    neighbours = Neighbours.of(layout, found.statistics, varies, question.neighbours or {})
+    statistics = found.statistics.ravel()[neighbours.entries]
+    is_enhanced = question.statistic == "tfce"
+    critical = (
+        None if is_enhanced else critical_value(question.threshold, columns.test.freedom, found.contrasts)
     )
-
-
-def _columns(samples: Samples, pooling: Regions | None, basis: np.ndarray) -> Iterator[Tensor]:
-    """The entries or the regions' means, some at a time: free of the covariates, and of unit length."""
-    gaps = False
-    slabs = (slab.flatten(1) for _, slab in samples.slabs(budget(samples.device) // 8))
-    for block in track(slabs if pooling is None else [pooling.means(samples)], "Entries"):
-        if not block.sum(0).isfinite().all():
-            block = block.nan_to_num(torch.nan, torch.nan, torch.nan)
-            gaps |= bool((block.isnan().any(0) & ~block.isnan().all(0)).any())
-            block = torch.where(block.isnan(), block.nanmean(0), block).nan_to_num(0)
-        size = torch.maximum(block.amax(0), -block.amin(0))
-        block = block.sub_(block.mean(0)).div_(size.clamp_min(1e-37))
-        if basis.size:
-            directions = send_like(basis, block)
-            block.addmm_(directions, directions.T @ block, alpha=-1)
-        lengths = (block * block).sum(0).sqrt_()
-        yield block.mul_(
-            torch.where(lengths > 8 * torch.finfo(block.dtype).eps * len(block) ** 0.5, 1 / lengths, 0)
-        )
-    if gaps:
-        warnings.warn(
-            "X has gaps, which the test of entries fills with each entry's mean.", stacklevel=caller_level()
-        )
-
-
-def _correlations(blocks: Iterator[Tensor], contrasts: Contrasts) -> tuple[np.ndarray, np.ndarray]:
-    """Each column's correlation with the observed contrast, and each permutation's largest in size."""
-    observed = []
-    largest = None
-    for block in blocks:
-        used = block.any(0)
-        varying = block if used.all() else block[:, used]  # half of a scan lies outside the brain
-        maxima = []
-        for number, table in enumerate(contrasts.tables(block)):
-            first, found = _largest(table, varying, contrasts.width)
-            maxima.append(found)
-            if number == 0:
-                observed.append(block.new_zeros(len(used)).masked_scatter_(used, first))
-        largest = torch.cat(maxima) if largest is None else torch.maximum(largest, torch.cat(maxima))
-    assert largest is not None
-    correlations, null_maxima = fetch(torch.cat(observed), largest)
-    return correlations, null_maxima
-
-
-def _largest(table: Tensor, columns: Tensor, width: int) -> tuple[Tensor, Tensor]:
-    """The first contrast's correlations, and each one's largest. Each has `width` rows of `table`."""
-    first = [columns.new_zeros(0)]
-    largest = columns.new_zeros(len(table) // width)
-    room = min(_CACHED_BYTES, budget() // 4) if columns.is_cpu else budget(columns.device) // 4
-    for run in batches(columns.shape[1], table[:, 0].nbytes, room) if columns.numel() else ():
-        products = table @ columns[:, run]
-        if width > 1:
-            products = products.view(len(largest), width, -1).square().sum(1).sqrt()
-        first.append(products[0].clone())
-        largest = torch.maximum(products.abs_().amax(1), largest)
-    return torch.cat(first), largest
+    supported = support(columns, neighbours, critical)
+    pvalues = family_wise(supported.scores, supported.null_maxima)
+    roots = supported.roots
+    if is_enhanced:
+        roots = clusters_among(pvalues <= LEVEL, statistics, neighbours)
+        enhanced = neighbours.spread(np.sign(statistics) * supported.scores, 0)
+        found = replace(found, pvalues=neighbours.spread(pvalues, 1), enhanced=enhanced)
+    table, membership = cluster_table(roots, statistics, pvalues, neighbours, atlas)
+    return replace(
+        found,
+        null_maxima=supported.null_maxima,
+        clusters=table,
+        membership=membership,
+        statistic=question.statistic,
+        neighbours=neighbours.describe(),
+        critical=critical,
+        nodes=tuple(neighbours.nodes),
+    )

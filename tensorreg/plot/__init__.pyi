@@ -1,3 +1,6 @@
+from tensorreg.plot.brain import brain_map as brain_map
+from tensorreg.plot.connectome import connectome_circle as connectome_circle
+from tensorreg.plot.connectome import connectome_map as connectome_map
 from tensorreg.plot.maps import coefficient_map as coefficient_map
 from tensorreg.plot.paths import solution_path as solution_path
 from tensorreg.plot.performance import calibration_curve as calibration_curve

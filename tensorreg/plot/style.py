@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.axis import Axis, YAxis
+from matplotlib.cm import ScalarMappable
 from matplotlib.figure import Figure
 from matplotlib.ticker import LogLocator, MaxNLocator, NullFormatter
 
@@ -78,6 +79,13 @@ def annotate(ax: Axes, title: str | None = None, x: str | None = None, y: str | 
         ax.set_xlabel(shown(x, 60), fontsize=9, **PLAIN)
     if y is not None:
         ax.set_ylabel(shown(y, 60), fontsize=9, **PLAIN)
+
+
+def colour_bar(drawn: ScalarMappable, ax: Axes, label: str) -> None:
+    """`label` names the quantity and its unit."""
+    bar = ax.figure.colorbar(drawn, ax=ax, fraction=0.04, shrink=0.8, aspect=22)
+    bar.ax.tick_params(labelsize=8)
+    bar.set_label(shown(label, 60), fontsize=9, **PLAIN)
 
 
 def entry_positions(labels: np.ndarray | None, count: int) -> np.ndarray:

@@ -5,7 +5,7 @@ import html
 import os
 import warnings
 from collections.abc import Iterable, Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cache
 from io import BytesIO
 from pathlib import Path
@@ -20,6 +20,8 @@ if TYPE_CHECKING:
 
 # Text stays text, to be edited for a paper and drawn in any script; the salt makes the files repeat.
 _SVG_STYLE: Any = {"svg.fonttype": "none", "svg.hashsalt": "tensorreg", "svg.image_inline": True}
+_PDF_STYLE: Any = {"pdf.fonttype": 42}  # Journals refuse the Type 3 fonts that are matplotlib's default.
+FIGURE_FORMATS = ("svg", "pdf")
 
 
 class Block:
@@ -89,6 +91,7 @@ class Picture(Block):
     inches: float
     caption: str
     heading: str = ""
+    figure: "Figure | None" = field(default=None, compare=False, repr=False)
 
     @classmethod
     def of(cls, name: str, figure: "Figure", caption: str, heading: str = "") -> Self:
@@ -102,7 +105,17 @@ class Picture(Block):
                 engine.execute(figure)
                 figure.set_layout_engine(None)
             figure.savefig(buffer, format="svg", dpi=150, metadata={"Date": None})
-        return cls(name, buffer.getvalue(), figure.get_figwidth(), caption, heading)
+        return cls(name, buffer.getvalue(), figure.get_figwidth(), caption, heading, figure)
+
+    def pdf(self) -> bytes:
+        import matplotlib
+
+        if self.figure is None:
+            raise ValueError(f"The picture {self.name!r} was given as SVG, so it cannot be written as PDF.")
+        buffer = BytesIO()
+        with matplotlib.rc_context(_PDF_STYLE):
+            self.figure.savefig(buffer, format="pdf", dpi=300, metadata={"CreationDate": None})
+        return buffer.getvalue()
 
     @property
     def source(self) -> str:
@@ -154,13 +167,21 @@ class Page:
     def html(self) -> str:
         return _templates().get_template("page.html").render(page=self)
 
-    def write(self, path: str | os.PathLike[str], figures: str | os.PathLike[str] | None = None) -> None:
-        """Write the page, and each figure as `NAME.svg` to the folder `figures` if one is given."""
+    def write(
+        self,
+        path: str | os.PathLike[str],
+        figures: str | os.PathLike[str] | None = None,
+        figure_format: str = "svg",
+    ) -> None:
+        """Write the page, and each figure as `NAME.svg` or `NAME.pdf` to any folder `figures`."""
+        if figure_format not in FIGURE_FORMATS:
+            raise ValueError(f"figure_format must be 'svg' or 'pdf'; got {figure_format!r}.")
         text = self.html().encode(errors="replace")
         if figures is not None:
             Path(figures).mkdir(exist_ok=True)
             for picture in self.pictures():
-                write_atomically(Path(figures, f"{picture.name}.svg"), picture.svg)
+                drawn = picture.svg if figure_format == "svg" else picture.pdf()
+                write_atomically(Path(figures, f"{picture.name}.{figure_format}"), drawn)
         write_atomically(Path(path), text)
 
     def pictures(self) -> list[Picture]:

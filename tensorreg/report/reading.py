@@ -7,6 +7,8 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 if TYPE_CHECKING:
+    from nibabel.spatialimages import SpatialImage
+
     from tensorreg.inference import StabilityResult
 
 
@@ -17,10 +19,11 @@ class Reading:
     stability: "StabilityResult | None" = None
     unstable_because: str = "pass the result of stability_selection to report()"
     entries: Any = None  # an `EntryTest`
-    underlay: np.ndarray | None = None  # on the grid of the scans
+    underlay: "np.ndarray | SpatialImage | None" = None  # an array is on the grid of the scans
     source: str = ""  # the data's name
     credit: str = ""
     record: Mapping[str, Any] | None = None  # the runner's `metrics.json`
+    networks: np.ndarray | None = None  # of each node of a connectome
 
 
 def is_summarised(model: object) -> bool:

@@ -48,9 +48,20 @@ def test_regions_are_tested_by_their_means(rng):
     atlas = np.zeros((6, 6), int)
     atlas[:2, 2:4] = 5
     alone = entry_test(X, y, regions=atlas)
-    assert alone.statistics[0, 2] == pytest.approx(result.statistics[3, 1]) and alone.pvalues[5, 5] == 1
+    assert alone.regions["statistic"][0] == pytest.approx(result.regions["statistic"][1])
+    assert (alone.membership == (atlas > 0)).all() and alone.unit_pvalues[5, 5] == 1
+    named = entry_test(X, y, regions=atlas, region_names={5: "insula"}, n_permutations=9)
+    assert named.regions["region"].tolist() == ["insula"]
     with pytest.raises(ValueError, match="shape of a sample"):
         entry_test(X, y, regions=[1, 2])
+
+
+def test_an_entry_does_not_get_the_p_value_of_its_region(rng):
+    X = rng.standard_normal((80, 2, 3))
+    y = X[:, 0, 0] + 0.1 * rng.standard_normal(80)
+    result = entry_test(X, y, regions=[[1, 1, 1], [2, 2, 2]], n_permutations=99)
+    assert result.regions["pvalue"][0] == 0.01 and result.pvalues[0, 1] > 0.3
+    assert_allclose(result.pvalues, entry_test(X, y, n_permutations=99).pvalues)
 
 
 def test_the_runner_marks_the_entries(rng, tmp_path):
