@@ -15,20 +15,23 @@ from torch import Tensor
 from tensorreg.algebra import match_components, normal_form
 from tensorreg.estimator.arguments import check_integer, check_option
 from tensorreg.estimator.base import without_autocast
-from tensorreg.labels.labels import find_mode
+from tensorreg.labels.labels import bare, find_mode, is_labelled
 from tensorreg.labels.outputs import to_numpy
-from tensorreg.models.parafac.base import Decomposition, share_explained
-from tensorreg.models.parafac.inputs import read_factors, read_plan, read_tensor, scan_tensor
+from tensorreg.labels.sample_mode import find_sample_mode, samples_first
+from tensorreg.models.parafac.base import Decomposition
+from tensorreg.models.parafac.common import moved, share_explained
+from tensorreg.models.parafac.inputs import read_factors, scan_tensor
 from tensorreg.models.parafac.labelled import Axes, axes_of, match_parts
 from tensorreg.models.parafac.replication import (
+    FAIR,
     FEWEST_TO_REPLICATE,
     Subsets,
     influence,
     sample_sizes,
-    set_aside,
 )
 from tensorreg.models.parafac.solver.contractions import squared_error
 from tensorreg.models.parafac.solver.entries import Entries
+from tensorreg.models.parafac.solver.problems.base import Penalised, Problem
 from tensorreg.models.parafac.soundness import DegeneracyWarning, congruences, consistency
 from tensorreg.runtime.docstrings import documented
 
@@ -136,6 +139,11 @@ def sample_influence(decomposition: Any, Z: Any, mask: Any = None) -> pd.DataFra
     >>> print(round(sample_influence(SparseCP(2).fit(data.Z), data.Z)["leverage"].sum(), 6))
     2.0
     """
+    if mode := getattr(decomposition, "sample_mode_", 0) if not is_labelled(Z) else find_sample_mode(Z):
+        order = samples_first(mode, np.ndim(bare(Z)))
+        given = match_parts(*read_factors(decomposition, "decomposition"), axes_of(Z), "The decomposition")
+        decomposition = [given[axis] for axis in order]
+        Z, mask = (moved(each, Z, order) for each in (Z, mask))
     entries, factors = _read(decomposition, Z, mask)
     squares, counts = sample_sizes(entries)
     leverage = np.zeros(len(counts))
@@ -151,7 +159,8 @@ def compare_ranks(estimator: Decomposition, Z: Any, ranks: Iterable[int], mask: 
     """The checks by which analysts choose a rank, for unpenalised fits under the estimator's constraints.
 
     A similarity is the product, over all modes but the samples', of the cosines between two components. Each
-    column gives that of the worst pair: 1 is identical, 0.95 equal in practice, and 0.85 fair.
+    column gives that of the worst pair: 1 is identical, 0.95 equal in practice, and 0.8 fair.
+    Every subset of the samples is fitted from random starts of its own.
 
     Parameters
     ----------
@@ -166,10 +175,11 @@ def compare_ranks(estimator: Decomposition, Z: Any, ranks: Iterable[int], mask: 
     -------
     DataFrame with a row for each rank
         `rank`, `explained_variance` and `core_consistency` of the best start; `split_half`, the similarity of
-        fits to disjoint halves of the samples; `replication`, that of the whole fit with its refits to
+        fits to disjoint halves of the samples; `replication`, that of the whole fit with fits to
         subsets; `start_agreement`, that of the other starts with the best; `degeneracy`, the lowest cosine
-        between two components, near −1 when they cancel; `degenerate`; and `replicates`, the verdict on which
-        `SparseCPCV` acts. Similarities are medians, and NaN for fewer than four samples.
+        between two components, near −1 when they cancel; `degenerate`; `stable`, whether the `replication` is
+        high enough, on which `SparseCPCV` acts; and `replicates`, whether the disjoint halves agree as well.
+        Similarities are medians, and NaN for fewer than four samples.
 
     Examples
     --------
@@ -184,35 +194,39 @@ def compare_ranks(estimator: Decomposition, Z: Any, ranks: Iterable[int], mask: 
     wanted = [check_integer("Each of ranks", rank) for rank in (ranks if np.iterable(ranks) else [ranks])]
     if not wanted:
         raise ValueError("ranks is empty; give some, such as range(1, 7).")
-    settings = clone(estimator).set_params(init="auto")
-    entries = read_tensor(Z, mask, settings.device)
+    estimator, (Z, mask) = estimator._with_samples_first(Z, mask)
+    form = clone(estimator).set_params(init="auto")._form_for(Z)
+    entries = form.read(Z, mask, None)
     aside = np.zeros(entries.shape[0], bool)
     if len(outliers := getattr(estimator, "outliers_", ())):
         if estimator.module_.shape != entries.shape:
             raise ValueError("The estimator was fitted to another tensor. Pass that one, or a clone of it.")
         aside[outliers] = True
-    subsets = Subsets.of(entries, read_plan(settings, max(wanted), Z, entries))
+    subsets = Subsets.of(entries, form.plan(max(wanted), Z, entries))
     if min(wanted) < subsets.plan.constraints.n_fixed:
         raise ValueError(f"ranks must be at least the {subsets.plan.constraints.n_fixed} fixed components.")
     kept = (subsets.sizes[1] > 0) & ~aside
-    return pd.DataFrame([_checks(subsets, rank, kept, set_aside(entries, aside)) for rank in wanted])
+    remaining = form.without_samples(entries, aside)
+    return pd.DataFrame([_checks(subsets, rank, kept, remaining) for rank in wanted])
 
 
-def _checks(subsets: Subsets, rank: int, kept: np.ndarray, entries: Entries) -> dict[str, float]:
+def _checks(subsets: Subsets, rank: int, kept: np.ndarray, entries: Penalised) -> dict[str, float]:
     [found], enough = subsets.evidence([rank], kept, _STARTS), kept.sum() >= FEWEST_TO_REPLICATE
     factors = found.stack[:, 0].split(entries.shape)
-    replication = subsets.replication(found.stack, kept) if enough else np.nan
-    cosines = to_numpy(congruences(factors)[1])
+    replication, split_half = subsets.similarities(found.stack, kept) if enough else (np.nan, np.nan)
+    parts = entries.parts(factors) if isinstance(entries, Problem) else [factors]
+    cosines = [to_numpy(congruences(part)[1]) for part in parts]
     return {
         "rank": rank,
         "explained_variance": share_explained(squared_error(entries, factors), entries),
         "core_consistency": found.consistency,
-        "split_half": subsets.split_half(found.stack, kept) if enough else np.nan,
+        "split_half": split_half,
         "replication": replication,
         "start_agreement": found.agreement,
-        "degeneracy": float(cosines.min()) if len(cosines) > 1 else np.nan,
+        "degeneracy": min((float(own.min()) for own in cosines if len(own) > 1), default=np.nan),
         "degenerate": found.degenerate,
-        "replicates": replication >= found.needed,
+        "stable": replication >= found.needed,
+        "replicates": replication >= found.needed and split_half >= FAIR,
     }
 
 

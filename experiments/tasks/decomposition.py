@@ -81,6 +81,8 @@ def _decompose(session: Session, estimator: Any, raw: Dataset) -> "Decomposed":
         if getattr(raw, name) is not None:
             session.warn(f"A decomposition makes no use of the data's {name}.")
 
+    final_step(estimator).set_params(sample_mode=0)  # the readers have put the samples there
+
     def fit_all() -> dict[str, Any]:
         model = clone(estimator).fit(_labelled(raw, raw.X))
         tensorreg.save(model, session.folder / MODEL_FILE, metadata={"coding": raw.coding})
@@ -102,7 +104,9 @@ def _decompose(session: Session, estimator: Any, raw: Dataset) -> "Decomposed":
             "Nothing was held out (task.holdout=0), so the predictions are fitted values and are not scored."
         )
         return Decomposed(stored, data, table, protocol, skipped, facts, *checks)
-    return Decomposed(stored, data, *_score_hidden(session, estimator, raw, data), facts, *checks)
+    return Decomposed(
+        stored, data, *_score_hidden(session, estimator, raw, data, model.rank_), facts, *checks
+    )
 
 
 def _labelled(data: Dataset, values: np.ndarray) -> Any:
@@ -124,11 +128,14 @@ def _compare_ranks(session: Session, model: Any, data: Dataset) -> pd.DataFrame 
         table = compare_ranks(model, _labelled(data, data.X), np.ravel(ranks).tolist())
         return {name: column.to_numpy() for name, column in table.items()}
 
-    return pd.DataFrame(session.step("ranks", "checks of each rank", compare, "In the checks: "))
+    table = pd.DataFrame(session.step("ranks", "checks of each rank", compare, "In the checks: "))
+    if "stable" not in table:  # a run that an earlier release began
+        table = pd.DataFrame(compare())
+    return table
 
 
 def _score_hidden(
-    session: Session, estimator: Any, raw: Dataset, data: Dataset
+    session: Session, estimator: Any, raw: Dataset, data: Dataset, rank: int
 ) -> tuple[pd.DataFrame, str, list[Contender]]:
     observed = np.isfinite(data.X)
     total, axes = int(observed.sum()), gap_axes(observed)
@@ -144,11 +151,17 @@ def _score_hidden(
             truth = steps.transform(raw.labelled()).values[index]
 
     def fit_rest() -> dict[str, Any]:
-        model = clone(final_step(estimator)).fit(_labelled(data, seen), mask=observed)
+        if not rank:
+            return {"prediction": np.zeros(len(truth)), "chosen": {"rank": 0}}
+        second = clone(final_step(estimator)).set_params(rank=rank)
+        if not isinstance(second.init, str) and rank != getattr(final_step(estimator), "rank", None):
+            second.set_params(init="auto")
+        model = second.fit(_labelled(data, seen), mask=observed)
         return {"prediction": entries_of(model.weights_, model.factors_, index), "chosen": choices(model)}
 
     result = session.step("holdout", "model without hidden entries", fit_rest, "With entries hidden: ")
-    table, rank = _entry_table(data, index, result["prediction"], truth), result["chosen"]["rank"]
+    table = _entry_table(data, index, result["prediction"], truth)
+    rank = result["chosen"]["rank"]
     counts = observed.sum(0)
     sums = np.sum(seen, 0, np.float64, where=observed)
     table["mean"] = np.where(counts, sums / np.maximum(counts, 1), sums.sum() / counts.sum())[index[1:]]
@@ -160,8 +173,8 @@ def _score_hidden(
     spanned = " and ".join(data.mode_names[axis - 1] for axis in axes)
     how = f"in whole runs along {spanned}, like the real gaps," if axes else "at random"
     protocol = (
-        f"Scores on {len(table):,} of the {total:,} observed entries, hidden {how} from a second fit, which "
-        f"chose rank {rank}."
+        f"Scores on {len(table):,} of the {total:,} observed entries, hidden {how} from a second fit of "
+        f"the model's rank, {rank}. Nothing else was taken from the first fit."
     )
     return table, protocol, contenders
 

@@ -13,6 +13,7 @@ from tensorreg.datasets.dataset import Dataset
 from tensorreg.estimator.base import final_step
 from tensorreg.evaluation.scores import Contender
 from tensorreg.labels.names import is_subject_name
+from tensorreg.models.parafac.replication import FEWEST_TO_HALVE
 from tensorreg.plot.modes import read_modes
 from tensorreg.report.common import (
     answer_section,
@@ -54,17 +55,38 @@ class Decomposed:
         table["set_aside"] = table.index.isin(getattr(self.model, "outliers_", ()))
         return table.assign(**{f"component_{number}": own for number, own in enumerate(scores.T, 1)})
 
+    @cached_property
+    def _own_checks(self) -> pd.Series | None:
+        """The row of `ranks` for the model's rank, if it could be checked."""
+        if self.ranks is None:
+            return None
+        rows = self.ranks[self.ranks["rank"] == self.model.rank_].dropna(subset="split_half")
+        return None if rows.empty else rows.iloc[0]
+
     @property
     def replicates(self) -> bool | None:
-        """Whether the model's own rank does. None if that was not or could not be checked."""
-        if getattr(self.model, "rank_limit_", None) == self.model.rank_:
-            return True
-        rows = (
-            None
-            if self.ranks is None
-            else self.ranks[self.ranks["rank"] == self.model.rank_].dropna(subset="replication")
+        """Whether disjoint halves of the samples give the model's components. None if that is not known."""
+        checks = self._own_checks
+        if checks is None or (checks["stable"] and not checks["replicates"] and self._has_few_samples):
+            return None
+        return bool(checks["replicates"])
+
+    @property
+    def _has_few_samples(self) -> bool:
+        return bool((self.samples["residual"].notna() & ~self.samples["set_aside"]).sum() < FEWEST_TO_HALVE)
+
+    def _doubt(self) -> str:
+        checks = self._own_checks
+        if checks is None:
+            return "Replication was not checked."
+        if not checks["stable"]:
+            return "This rank does not replicate."
+        if self._has_few_samples:
+            return "No single sample changes the components, but the samples are too few to show replication."
+        return (
+            "Replication is not shown: disjoint halves of the samples reach a similarity of only "
+            f"{checks['split_half']:.2f}."
         )
-        return None if rows is None or rows.empty else bool(rows["replicates"].iloc[0])
 
     @property
     def answer(self) -> dict[str, Any]:
@@ -73,12 +95,9 @@ class Decomposed:
         if not rank:
             verdict = "No component was found."
         elif self.replicates:
-            verdict = f"{count} replicate{s} across subsets of the samples, and explain{s} {share}."
+            verdict = f"{count} replicate{s} in disjoint halves of the samples, and explain{s} {share}."
         else:
-            doubt = (
-                "Replication was not checked." if self.replicates is None else "This rank does not replicate."
-            )
-            verdict = f"{count} explain{s} {share}. {doubt}"
+            verdict = f"{count} explain{s} {share}. {self._doubt()}"
         scores = self.contenders[0].scores
         return {
             "verdict": verdict,
@@ -117,7 +136,10 @@ class Decomposed:
                     "" if np.isnan(own) else f"{own:z.2f}"
                     for own in (row.split_half, row.replication, row.start_agreement, row.degeneracy)
                 ),
-                Cell("degenerate" * row.degenerate, badge="replicates" * row.replicates),
+                Cell(
+                    "degenerate" * row.degenerate,
+                    badge="replicates" if row.replicates else "stable" * row.stable,
+                ),
             ]
             for row in self.ranks.itertuples()
         ]
@@ -134,7 +156,9 @@ class Decomposed:
         note = (
             "Unpenalised fits, without any samples that were set aside. The three similarities are those "
             "of the worst component, and 1 is identical: between disjoint halves, between a subset and the "
-            "whole, and between starts. Core consistency is near 100 if components do not interact. "
+            "whole, and between starts. Each subset is fitted from starts of its own. A rank is stable if "
+            "subsets find it again, and replicates if disjoint halves also agree. "
+            "Core consistency is near 100 if components do not interact. "
             "Degeneracy is near −1 if two cancel. A rank that is too low can fail as well."
         )
         return Section("Checks of each rank", [Table(header, rows), Text(note, "note")])
@@ -154,7 +178,7 @@ class Decomposed:
         model, data = self.model, self.data
         size = f"{len(data.X):,} samples of size {sample_size(data.labelled())}"
         opening = f"We fitted {model._method} to {size}, with {software(model)}."
-        limited = "The rank was the highest whose components replicated across subsets of the samples."
+        limited = "The rank was the highest whose components were found again in subsets of the samples."
         if count := self.samples["set_aside"].sum():
             limited += f" {count} outlying sample(s) had no part in the rank or the loadings."
         chosen = [*choice(model), *[limited] * (getattr(model, "rank_limit_", None) is not None)]

@@ -5,6 +5,7 @@ import tensorly
 
 import tensorreg
 from experiments.tasks.hiding import draw_entries
+from tests.models.parafac.test_true_answers import heavy_tailed
 from tests.runner.command import QUICK, arrays, run
 
 
@@ -55,6 +56,16 @@ def test_predict_scores_and_completes_new_samples(fitted, tmp_path):
     scores = tensorreg.load(result.folder / "model.safetensors").transform(2 * Z[:3])
     np.testing.assert_allclose(applied.table("predictions")[["component_1", "component_2"]], scores)
     np.testing.assert_allclose(np.load(applied.folder / "completed.npy"), 2 * truth[:3], atol=0.2)
+
+
+def test_the_report_claims_no_more_than_the_halves_show_and_scores_its_own_rank(tmp_path):
+    result = run(
+        tmp_path / "out", *QUICK["sparse_cp"], "task.report=false", *arrays(tmp_path, heavy_tailed(0))
+    )
+    rank, answer = result.metrics["chosen"]["rank"], result.metrics["answer"]
+    assert rank and result.table("ranks").set_index("rank")["split_half"][rank] < 0.5
+    assert answer["replicates"] is False and "components replicate" not in answer["verdict"]
+    assert f"the model's rank, {rank}." in result.metrics["protocol"]
 
 
 def test_drawn_entries_are_distinct_and_observed(rng):

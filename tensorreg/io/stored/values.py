@@ -31,7 +31,7 @@ _RECORDS = {
     "Imputer": "tensorreg.estimator.imputer:Imputer",
     "Ranges": "tensorreg.estimator.checks.ranges:Ranges",
     "SURFPath": "tensorreg.models.surf.path:SURFPath",
-    "SparseCPPath": "tensorreg.models.parafac.tuning:SparseCPPath",
+    "SparseCPPath": "tensorreg.models.parafac.forms.described:SparseCPPath",
 }
 _MODULES = {name: f"tensorreg.nn:{name}" for name in ("GLM", "DWD", "SURF", "PARAFAC", "Ridge")}
 _SPLITTERS = {

@@ -10,7 +10,7 @@ from tensorreg.estimator.arguments import check_number
 from tensorreg.labels.labels import find_labels, find_mode, is_numbered, mode_positions
 from tensorreg.labels.outputs import to_numpy
 from tensorreg.models.parafac.labelled import axes_of
-from tensorreg.models.parafac.solver.entries import Entries
+from tensorreg.models.parafac.solver.problems.base import Observed
 from tensorreg.objectives.parafac import Constraints, Roughness, Signs
 
 
@@ -24,13 +24,13 @@ def read_signs(nonnegative: Any, order: int) -> Signs:
     return bool(signs[0]) if len(set(signs)) == 1 else tuple(map(bool, signs))
 
 
-def read_constraints(model: Any, signs: Signs, rank: int, Z: Any, entries: Entries) -> Constraints:
+def read_constraints(model: Any, signs: Signs, rank: int, Z: Any, entries: Observed) -> Constraints:
     shape = entries.shape
     names, labels = axes_of(Z) or ([None] * len(shape), [None] * len(shape))
     if model.fixed is not None and not isinstance(model.fixed, Mapping):
         raise ValueError("fixed must give the loadings by mode, as {1: matrix}.")
     smooth, orthogonal, fixed = (
-        {find_mode(mode, names, name): value for mode, value in _by_mode(getattr(model, name)).items()}
+        {find_mode(mode, names, name): value for mode, value in by_mode(getattr(model, name)).items()}
         for name in ("smooth", "orthogonal", "fixed")
     )
     for mode, positive in enumerate(np.broadcast_to(signs, len(shape))):
@@ -56,13 +56,13 @@ def read_constraints(model: Any, signs: Signs, rank: int, Z: Any, entries: Entri
     return found
 
 
-def _by_mode(given: Any) -> Mapping[Any, Any]:
+def by_mode(given: Any) -> Mapping[Any, Any]:
     if isinstance(given, Mapping):
         return given
     return dict.fromkeys([] if given is None else [given] if np.isscalar(given) else given, 1.0)
 
 
-def _roughness(width: Any, mode: int, labels: np.ndarray | None, entries: Entries) -> Roughness:
+def _roughness(width: Any, mode: int, labels: np.ndarray | None, entries: Observed) -> Roughness:
     size, positions = entries.shape[mode], mode_positions(labels)
     if size < 3:
         raise ValueError(f"Mode {mode} has {size} entries, too few to be smooth.")
@@ -72,7 +72,7 @@ def _roughness(width: Any, mode: int, labels: np.ndarray | None, entries: Entrie
     return Roughness.along(along, check_number("The width in smooth", width, 0, strict=True))
 
 
-def _loadings(given: Any, mode: int, labels: np.ndarray | None, entries: Entries) -> Tensor:
+def _loadings(given: Any, mode: int, labels: np.ndarray | None, entries: Observed) -> Tensor:
     own = (axes_of(given) or ([], [None]))[1][0]
     values = to_numpy(given).astype(np.float64)
     values = values[:, None] if values.ndim == 1 else values

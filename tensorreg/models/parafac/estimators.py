@@ -7,9 +7,10 @@ from typing import Any, Self
 from tensorreg.estimator.arguments import check_integer, check_number, warn_unconverged
 from tensorreg.estimator.base import without_autocast
 from tensorreg.models.parafac.base import Decomposition
-from tensorreg.models.parafac.inputs import find_mask, read_plan, read_tensor
+from tensorreg.models.parafac.inputs import find_mask
 from tensorreg.models.parafac.solver.descent import refit
 from tensorreg.runtime.docstrings import documented
+from tensorreg.study.matching import Data
 
 
 @documented()
@@ -62,10 +63,18 @@ class SparseCP(Decomposition):
     fixed : dict of arrays by mode, optional
         Known loadings, such as published spectra, with a column for each component. They are kept up to
         scale. Column k of each mode belongs to the same component, and any further components are free.
+        The fixed components come first, in the order given.
+    sample_mode : int or str, optional
+        The mode of the samples, which `transform` scores and the checks of replication divide. By default it
+        is the mode with a name such as "subject" or "sample", and else 0.
 
     Attributes
     ----------
     weights_, factors_, rank_
+    scores_ : ndarray of shape (n_samples, rank_)
+        The samples' factor times `weights_`.
+    sample_mode_ : int
+        The mode that was taken for the samples.
     explained_variance_ : float
         The share of the observed entries' sum of squares that the model accounts for.
     n_observed_, sum_of_squares_ : int and float
@@ -104,26 +113,35 @@ class SparseCP(Decomposition):
     smooth: Any = None
     orthogonal: Any = None
     fixed: Any = None
+    sample_mode: int | str | None = None
 
     @without_autocast
-    def fit(self, Z: Any, y: Any = None, mask: Any = None) -> Self:
+    def fit(self, Z: Any, y: Any = None, mask: Any = None, offset: Any = None) -> Self:
         """Decompose Z. An entry is missing where Z is NaN or masked, or where `mask` is false.
 
         A mask that all samples share may have the shape of one sample.
 
         `fit(Z, mask)` works too. A target in that place, as a pipeline passes it, is ignored.
         """
-        rank, alpha = check_integer("rank", self.rank), check_number("alpha", self.alpha)
-        entries = read_tensor(Z, find_mask(Z, y, mask), self.device)
-        plan = read_plan(self, rank, Z, entries)
+        with self._fitting(Z, find_mask(Z, y, mask), offset) as (model, given):
+            model._learn(*given)
+        return self
+
+    def _learn(self, Z: Data, mask: Data, offset: Data) -> None:
+        rank = check_integer("rank", self.rank)
+        alpha = check_number("alpha", self.alpha)
+        form = self._form_for(Z)
+        entries = form.read(Z, mask, offset)
+        plan = form.plan(rank, Z, entries)
         penalty = plan.penalty(entries, alpha)
         fit = plan.fit(entries, penalty)
         if self.refit:
-            [again], penalty = refit(entries, [fit], penalty, plan.stopping), penalty.at(0.0)
+            [again] = refit(entries, [fit], penalty, plan.stopping)
+            penalty = penalty.at(0.0)
             fit = replace(
                 again, n_iter=fit.n_iter + again.n_iter, converged=fit.converged and again.converged
             )
         if not fit.converged:
             warn_unconverged(self, "Raise max_iter or tol, lower the rank, or use a stronger penalty.")
-        self._keep(fit, penalty, entries, plan, Z)
-        return self
+        form.keep(fit, penalty, entries, plan, Z)
+        self.l1_ratio_ = penalty.l1_ratio

@@ -19,6 +19,7 @@ from tensorreg.models.parafac.labelled import Axes, axes_of, axes_of_parts, matc
 from tensorreg.models.parafac.solver.descent import Limits
 from tensorreg.models.parafac.solver.entries import Array, Entries, load, scan
 from tensorreg.models.parafac.solver.plan import Plan
+from tensorreg.models.parafac.solver.problems.base import Observed
 from tensorreg.runtime.checkpoint import identify
 from tensorreg.samples import resolve_device, to_tensor
 from tensorreg.samples.convert import as_array, working_dtype
@@ -145,7 +146,7 @@ def read_factors(cp: Any, name: str) -> tuple[list[np.ndarray], Axes]:
     return [factor * np.abs(weights) ** (1 / len(factors)) for factor in factors], axes
 
 
-def _read_init(init: Any, Z: Any, entries: Entries, plan: Plan) -> str | Tensor:
+def _read_init(init: Any, Z: Any, entries: Observed, plan: Plan) -> str | Tensor:
     if isinstance(init, str):
         return check_option("init", init, ("auto", "nvecs", "random"))
     if isinstance(init, Array) or is_labelled(init):  # a dense guess, whose own decomposition is the start
@@ -166,7 +167,7 @@ def _read_init(init: Any, Z: Any, entries: Entries, plan: Plan) -> str | Tensor:
     return entries.tensor(np.vstack(factors))[:, None]
 
 
-def _read_prior(prior: Any, Z: Any, entries: Entries) -> str | Tensor:
+def _read_prior(prior: Any, Z: Any, entries: Observed) -> str | Tensor:
     if isinstance(prior, str):
         return check_option("prior", prior, ("estimate", "identity"))
     problem = (
@@ -196,7 +197,7 @@ def _read_batch(batch_size: Any, shape: tuple[int, ...]) -> list[int] | None:
     return [min(check_integer("batch_size", part), size) for part, size in zip(sizes, shape)]
 
 
-def read_plan(model: Any, rank: int, Z: Any, entries: Entries, groups: Any = None) -> Plan:
+def read_plan(model: Any, rank: int, Z: Any, entries: Observed, groups: Any = None) -> Plan:
     """Check the arguments that every decomposition has, and tell any checkpoint what is being fitted."""
     check_flags(model, "refit")
     signs = read_signs(model.nonnegative, len(entries.shape))
@@ -219,13 +220,21 @@ def read_plan(model: Any, rank: int, Z: Any, entries: Entries, groups: Any = Non
         direct=model.n_init <= 4,  # whoever asks for more starts than the default wants them tried
         constraints=read_constraints(model, signs, rank, Z, entries),
     )
-    # A checkpoint learns the device from X, and the entries may be on disk.
-    identify(model, X=entries.tensor(entries.shape), Z=entries.values, mask=entries.mask, groups=groups)
+    identify_data(model, entries, groups)
     plan = replace(plan, init=_read_init(model.init, Z, entries, plan))
-    if entries.excluded is not None:
-        count = entries.excluded.sum()
+    warn_of_excluded(entries)
+    return plan
+
+
+def identify_data(model: TensorEstimator, entries: Observed, groups: Any = None) -> None:
+    """Tell any checkpoint what is being fitted. It learns the device from X, as Z may be on disk."""
+    data = {"Z": entries.values, "mask": entries.mask} if isinstance(entries, Entries) else entries.contents()
+    identify(model, X=entries.tensor(entries.shape), **data, groups=groups)
+
+
+def warn_of_excluded(entries: Observed) -> None:
+    if isinstance(entries, Entries) and entries.excluded is not None:
         warnings.warn(
-            f"{count:,} entries are NaN or infinite in every sample. They are left out.",
+            f"{entries.excluded.sum():,} entries are NaN or infinite in every sample. They are left out.",
             stacklevel=caller_level(),
         )
-    return plan

@@ -2,11 +2,13 @@
 
 BIC and held-out entries keep every component that describes something, and real noise always has more to
 describe. All subsets and starts of a rank are one batch: a subset holds the other samples' scores at zero.
+
+Every subset is fitted from random starts of its own. One that began at the whole fit would stay near it.
 """
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, reduce
 from itertools import islice
 from math import inf
 from operator import itemgetter
@@ -14,19 +16,19 @@ from typing import Self
 
 import numpy as np
 import torch
+from scipy.optimize import linear_sum_assignment
 from torch import Tensor
 from torch.nn.functional import pad
 
-from tensorreg.algebra import match_components
 from tensorreg.algebra.orthogonal import orthogonal_factors
 from tensorreg.labels.outputs import to_numpy
 from tensorreg.models.parafac.solver import starts
 from tensorreg.models.parafac.solver.constrained import plant
-from tensorreg.models.parafac.solver.contractions import residual_slabs
+from tensorreg.models.parafac.solver.contractions import sample_errors
 from tensorreg.models.parafac.solver.descent import (
     CPFit,
     Limits,
-    component_norms,
+    component_sizes,
     conclude,
     exact_below,
     iterate,
@@ -34,6 +36,7 @@ from tensorreg.models.parafac.solver.descent import (
 )
 from tensorreg.models.parafac.solver.entries import Entries, load, scan
 from tensorreg.models.parafac.solver.plan import Plan
+from tensorreg.models.parafac.solver.problems.base import Observed, Penalised, Problem
 from tensorreg.models.parafac.solver.rows import solve_rows
 from tensorreg.models.parafac.solver.sampling import generator
 from tensorreg.models.parafac.soundness import consistency, degeneracy
@@ -43,10 +46,11 @@ from tensorreg.runtime.checkpoint import loop
 End = tuple[float, Tensor]  # an objective and its stack
 
 # Products of cosines. The field calls 0.85 fair and 0.95 equal (Lorenzo-Seva and ten Berge 2006).
-_FAIR, _EQUAL, _IDENTICAL = 0.85, 0.95, 0.99
+# That is for one mode, and the product over two modes of 0.9 each is 0.81.
+FAIR, _EQUAL, _IDENTICAL = 0.8, 0.95, 0.99
 _LIMITS = Limits(1e-5, 100)
-_SUBSETS, _STARTS = 16, 4
-_FEWEST = 10  # samples that can be halved, and among which some can be called outlying
+_SUBSETS, _STARTS, _SUBSET_STARTS = 16, 4, 3
+FEWEST_TO_HALVE = 10  # samples that can be halved, and among which some can be called outlying
 FEWEST_TO_REPLICATE = 4
 _DWARFED = 5
 _WAVE = 5  # ranks in one batch
@@ -75,18 +79,18 @@ class Evidence:
         """
         if self.degenerate or (self.consistency < 0 and self.agreement < _EQUAL):
             return inf
-        return _IDENTICAL if self.consistency < 0 else _EQUAL if self.doubtful else _FAIR
+        return _IDENTICAL if self.consistency < 0 else _EQUAL if self.doubtful else FAIR
 
 
 @dataclass(frozen=True)
 class Subsets:
     """Unpenalised fits to subsets of the samples, under the constraints of a plan."""
 
-    entries: Entries
+    entries: Observed
     plan: Plan
 
     @classmethod
-    def of(cls, entries: Entries, plan: Plan) -> Self:
+    def of(cls, entries: Observed, plan: Plan) -> Self:
         """A subset of the samples has no neighbours and no given scores, so those constraints are dropped."""
         own = plan.constraints
         smooth = {mode: part for mode, part in own.smooth.items() if mode}
@@ -101,7 +105,7 @@ class Subsets:
     def sizes(self) -> tuple[np.ndarray, np.ndarray]:
         return sample_sizes(self.entries)
 
-    def fit(self, stacks: Sequence[Tensor], members: np.ndarray, cold: bool = False) -> list[list[End]]:
+    def fit(self, stacks: Sequence[Tensor], members: np.ndarray) -> list[list[End]]:
         """Run each stack's starts, the k-th on the samples of row k of `members`. Ranks may differ."""
         entries, width, ends = self.entries, max(stack.shape[2] for stack in stacks), []
         joined = torch.cat([pad(stack, (0, width - stack.shape[2])) for stack in stacks], 1)
@@ -110,7 +114,7 @@ class Subsets:
         for run in start_batches(entries, len(rows), width):
             l1 = torch.zeros_like(joined[:, run]).masked_fill_(~used[run].to(joined.device), inf)
             l1[: entries.shape[0]] += entries.tensor(np.where(rows[run].T, 0, inf))[..., None]
-            own = starts.warm_up(entries, joined[:, run] * (l1 == 0), self.penalty, 3 * cold, l1)
+            own = starts.warm_up(entries, joined[:, run] * (l1 == 0), self.penalty, 3, l1)
             ignored = (~rows[run] @ self.sizes[0]).tolist()
             ends += iterate(entries, own, self.penalty, l1, _LIMITS, False, ignored)
         found = iter(ends)
@@ -127,32 +131,45 @@ class Subsets:
 
     def from_starts(self, ranks: Sequence[int], kept: np.ndarray, count: int = _STARTS) -> list[list[Tensor]]:
         """For each rank, the fits to the `kept` samples from `count` starts, best first."""
-        fits = self.fit(
-            [self._drawn(rank, count, True) for rank in ranks], np.tile(kept, (count, 1)), cold=True
-        )
+        fits = self.fit([self._drawn(rank, count, True) for rank in ranks], np.tile(kept, (count, 1)))
         return [[stack for _, stack in sorted(ends, key=itemgetter(0))] for ends in fits]
 
     def evidence(self, ranks: Sequence[int], kept: np.ndarray, count: int = _STARTS) -> list[Evidence]:
         found, shape = [], self.entries.shape
         for best, *others in self.from_starts(ranks, kept, count):
             factors = best[:, 0].split(shape)
-            testable = len(shape) > 2 and best.shape[2] ** len(shape) < _LARGEST_CORE
             agreement = float(np.median([self.match(best, other) for other in others]))
-            core = consistency(self.entries, factors) if testable else float("nan")
-            weights = component_norms(factors).sort().values
-            doubtful = kept.sum() < _FEWEST or bool((weights[1:] > _DWARFED * weights[:-1]).any())
-            found.append(Evidence(best, agreement, core, degeneracy(factors) is not None, doubtful))
+            weights = component_sizes(self.entries, factors).sort().values
+            doubtful = kept.sum() < FEWEST_TO_HALVE or bool((weights[1:] > _DWARFED * weights[:-1]).any())
+            parts = self.entries.parts(factors) if isinstance(self.entries, Problem) else [factors]
+            degenerate = any(degeneracy(part) is not None for part in parts)
+            found.append(Evidence(best, agreement, self._consistency(factors), degenerate, doubtful))
         return found
+
+    def _consistency(self, factors: Sequence[Tensor]) -> float:
+        testable = len(factors) > 2 and factors[0].shape[1] ** len(factors) < _LARGEST_CORE
+        return (
+            consistency(self.entries, factors) if testable and isinstance(self.entries, Entries) else np.nan
+        )
 
     def match(self, first: Tensor, second: Tensor) -> float:
         """The product of cosines, in all modes but the samples', of the worst of the paired components."""
-        both = [list(stack[:, 0].split(self.entries.shape)) for stack in (first, second)]
-        if not (
+        ours = self._patterns(first)
+        theirs = self._patterns(second)
+        lengths = [np.sqrt(_inner_products(own, own).diagonal()) for own in (ours, theirs)]
+        cosines = np.abs(_inner_products(ours, theirs)) / np.outer(*lengths).clip(np.finfo(float).tiny)
+        return float(cosines[linear_sum_assignment(cosines, maximize=True)].min())
+
+    def _patterns(self, stack: Tensor) -> list[list[np.ndarray]]:
+        factors = list(stack[:, 0].split(self.entries.shape))
+        parts = self.entries.parts(factors) if isinstance(self.entries, Problem) else [factors]
+        patterns = self.entries.patterns(factors) if isinstance(self.entries, Problem) else [factors[1:]]
+        if all(sum(len(factor) > 1 for factor in part) == 2 for part in parts) and not (
             self.plan.nonnegative or self.plan.constraints
-        ):  # a matrix's components can be turned at will
-            both = [orthogonal_factors(factors) for factors in both]
-        loadings = ([to_numpy(factor) for factor in factors[1:]] for factors in both)
-        return float(np.abs(match_components(*loadings)[2]).prod(0).min())
+        ):  # the components of matrices can be turned at will
+            loadings = torch.cat([reduce(torch.mul, pattern) for pattern in patterns])
+            patterns = [orthogonal_factors([factors[0], loadings])[1:]]
+        return [[to_numpy(factor) for factor in pattern] for pattern in patterns]
 
     def subsets(self, kept: np.ndarray, out: int) -> np.ndarray:
         """Rows of members, each without `out` of the `kept` samples. Neighbours leave out different ones."""
@@ -162,28 +179,48 @@ class Subsets:
         np.put_along_axis(members, order[: _SUBSETS * out].reshape(-1, out), False, 1)
         return members
 
-    def split_half(self, whole: Tensor, kept: np.ndarray) -> float:
-        """The median `match` between fits to disjoint halves."""
+    def refits(self, rank: int, members: np.ndarray) -> list[Tensor]:
+        """For each row of `members`, the best fit to its samples from random starts."""
+        drawn = self._drawn(rank, _SUBSET_STARTS * len(members), False)
+        with loop("refits"):
+            [ends] = self.fit([drawn], np.tile(members, (_SUBSET_STARTS, 1)))
+        return [min(ends[row :: len(members)], key=itemgetter(0))[1] for row in range(len(members))]
+
+    def halves(self, kept: np.ndarray) -> np.ndarray:
+        """Rows of members, of which each two neighbours divide the `kept` samples between them."""
         members = self.subsets(kept, int(kept.sum()) // 2)[: _SUBSETS // 2]
-        members = np.stack([members, kept & ~members], 1).reshape(_SUBSETS, -1)
-        [warm] = self.fit([whole.repeat(1, _SUBSETS, 1)], members)
-        [fresh] = self.fit([self._drawn(whole.shape[2], _SUBSETS, False)], members, cold=True)
-        best = [min(both, key=itemgetter(0))[1] for both in zip(warm, fresh)]
-        return float(np.median([self.match(*pair) for pair in zip(best[::2], best[1::2])]))
+        return np.stack([members, kept & ~members], 1).reshape(_SUBSETS, -1)
 
     def replication(self, whole: Tensor, kept: np.ndarray) -> float:
-        """The median `match` of a fit to the `kept` samples with its refits to half of them.
+        """The median `match` of a fit to the `kept` samples with fits to half of them.
 
         A half differs from the whole as much as the whole does from the truth. Of few samples, one goes.
         """
-        count = int(kept.sum())
-        members = self.subsets(kept, count // 2 if count >= _FEWEST else 1)
-        [ends] = self.fit([whole.repeat(1, _SUBSETS, 1)], members)
-        return float(np.median([self.match(whole, end) for _, end in ends]))
+        if kept.sum() >= FEWEST_TO_HALVE:
+            return self.similarities(whole, kept)[0]
+        members = kept & (np.arange(len(kept)) != np.flatnonzero(kept)[:, None])
+        return float(np.median([self.match(whole, end) for end in self.refits(whole.shape[2], members)]))
+
+    def similarities(self, whole: Tensor, kept: np.ndarray) -> tuple[float, float]:
+        """The `replication`, and the median `match` between fits to disjoint halves."""
+        fits = self.refits(whole.shape[2], self.halves(kept))
+        split_half = float(np.median([self.match(*pair) for pair in zip(fits[::2], fits[1::2])]))
+        if kept.sum() < FEWEST_TO_HALVE:
+            return self.replication(whole, kept), split_half
+        return float(np.median([self.match(whole, fit) for fit in fits])), split_half
 
 
-def sample_sizes(entries: Entries) -> tuple[np.ndarray, np.ndarray]:
+def _inner_products(first: list[list[np.ndarray]], second: list[list[np.ndarray]]) -> np.ndarray:
+    """Between the components of two fits, each of which has a pattern in every array."""
+    by_array = (np.prod([a.T @ b for a, b in zip(ours, theirs)], 0) for ours, theirs in zip(first, second))
+    return reduce(np.add, by_array)
+
+
+def sample_sizes(entries: Observed) -> tuple[np.ndarray, np.ndarray]:
     """Each sample's sum of squares and number of observed entries."""
+    if isinstance(entries, Problem):
+        nothing = [entries.tensor(np.zeros((size, 1))) for size in entries.shape]
+        return to_numpy(entries.sample_errors(nothing)), to_numpy(entries.sample_counts())
     squares, counts = [], []
     for _, values, observed in entries.slabs():
         squares.append(values.flatten(1).square().sum(1, dtype=torch.float64))
@@ -193,8 +230,8 @@ def sample_sizes(entries: Entries) -> tuple[np.ndarray, np.ndarray]:
     return to_numpy(torch.cat(squares)), to_numpy(torch.cat(counts))
 
 
-def replicating_rank(subsets: Subsets, kept: np.ndarray, most: int) -> int:
-    """The highest rank up to `most` that replicates, or 0. One that is too low can fail to, as well."""
+def stable_rank(subsets: Subsets, kept: np.ndarray, most: int) -> int:
+    """The highest rank up to `most` that subsets find again, or 0. One that is too low can fail, as well."""
     ranks = range(max(subsets.penalty.constraints.n_fixed, 1), most + 1)
     with loop("replication") as checkpoint:
         state = checkpoint.resume({"tried": 0, "rank": 0})
@@ -210,16 +247,16 @@ def replicating_rank(subsets: Subsets, kept: np.ndarray, most: int) -> int:
     return int(state["rank"])
 
 
-def outlying(subsets: Subsets, most: int) -> np.ndarray:
+def outlying(entries: Penalised, subsets: Subsets, most: int) -> np.ndarray:
     """The samples that pull a fit of a few components towards themselves and are unlike the others.
 
     Such a sample has a high leverage and four times the median error, or a component of its own.
     """
-    entries, counts = subsets.entries, subsets.sizes[1]
+    counts = subsets.sizes[1]
     present = counts > 0
     n, out = int(present.sum()), np.zeros(len(counts), bool)
     rank = max(min(most, _OUTLIER_RANK, n // 6), subsets.penalty.constraints.n_fixed, 1)
-    for _ in range(_OUTLIER_ROUNDS * (n >= _FEWEST)):
+    for _ in range(_OUTLIER_ROUNDS * (n >= FEWEST_TO_HALVE)):
         kept = present & ~out
         [[stack, *_]] = subsets.from_starts([rank], kept, 2)
         leverage, squares = influence(entries, stack[:, 0].split(entries.shape)[1:], kept)
@@ -245,7 +282,7 @@ def set_aside(entries: Entries, samples: np.ndarray) -> Entries:
     return load(scan(entries.values, observed, entries.device, entries.dtype), exact_mask=True)
 
 
-def with_scores(entries: Entries, fit: CPFit, samples: np.ndarray, nonnegative: bool) -> CPFit:
+def with_scores(entries: Penalised, fit: CPFit, samples: np.ndarray, nonnegative: bool) -> CPFit:
     """The fit with least-squares scores for these samples, which it has not seen."""
     if not samples.any():
         return fit
@@ -258,12 +295,14 @@ def with_scores(entries: Entries, fit: CPFit, samples: np.ndarray, nonnegative: 
 
 
 def influence(
-    entries: Entries, loadings: Sequence[Tensor], kept: np.ndarray
+    entries: Penalised, loadings: Sequence[Tensor], kept: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     """Each sample's leverage among the `kept` ones, and its residual sum of squares, for these loadings."""
     scores = solve_rows(entries, [factor[:, None] for factor in loadings], False)[:, 0]
-    slabs = residual_slabs(entries, [scores, *loadings])
-    squares = torch.cat([slab.flatten(1).square().sum(1, dtype=torch.float64) for _, slab in slabs])
-    rows = to_numpy(scores)
-    rows = rows / np.maximum(np.linalg.norm(rows[kept], axis=0), np.finfo(float).tiny)
-    return np.square(rows @ np.linalg.pinv(rows[kept])).sum(1), to_numpy(squares)
+    return leverages(to_numpy(scores), kept), to_numpy(sample_errors(entries, [scores, *loadings]))
+
+
+def leverages(scores: np.ndarray, kept: np.ndarray) -> np.ndarray:
+    """The diagonal of the hat matrix of the `kept` samples' scores, extended to the others."""
+    rows = scores / np.maximum(np.linalg.norm(scores[kept], axis=0), np.finfo(float).tiny)
+    return np.square(rows @ np.linalg.pinv(rows[kept])).sum(1)

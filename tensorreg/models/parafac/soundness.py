@@ -12,7 +12,7 @@ from torch import Tensor
 from tensorreg.algebra import mode_products, normal_form
 from tensorreg.labels.messages import caller_level
 from tensorreg.models.parafac.solver.contractions import model_slabs, project, residual_slabs
-from tensorreg.models.parafac.solver.descent import CPFit, conclude, fits_on_host, iterate
+from tensorreg.models.parafac.solver.descent import CPFit, component_norms, conclude, iterate
 from tensorreg.models.parafac.solver.entries import Entries
 from tensorreg.models.parafac.solver.plan import Plan
 from tensorreg.objectives.parafac import FactorPenalty
@@ -68,8 +68,10 @@ def _observed_core(entries: Entries, bases: Sequence[Tensor], target: Tensor) ->
 
 
 def congruences(factors: Sequence[Tensor]) -> tuple[Tensor, Tensor]:
-    """The components' weights, largest first, and the cosines between the components as whole tensors."""
-    weights, units = normal_form(factors)
+    """The components' weights, and the cosines between the components as whole tensors."""
+    weights = component_norms(factors)
+    units = [factor[:, weights > 0] / factor[:, weights > 0].norm(dim=0) for factor in factors]
+    weights = weights[weights > 0]
     return weights, reduce(torch.mul, (unit.T @ unit for unit in units))
 
 
@@ -100,7 +102,7 @@ def extremes(entries: Entries, factors: Sequence[Tensor]) -> tuple[float, Tensor
 
 
 def settle(entries: Entries, plan: Plan, fit: CPFit, penalty: FactorPenalty) -> tuple[CPFit, FactorPenalty]:
-    """The fit, or its refit with a ridge if it runs wild in the gaps. Warns of that, and of degeneracy.
+    """The fit, or its refit with a ridge if it runs wild in the gaps. Warns of that.
 
     The ridge is the noise's variance over the prior's, so an exact fit stays as it is.
     """
@@ -118,9 +120,12 @@ def settle(entries: Entries, plan: Plan, fit: CPFit, penalty: FactorPenalty) -> 
             warnings.warn(
                 f"{message}A lower rank may fill them better.", DegeneracyWarning, stacklevel=caller_level()
             )
-    if sentence := degeneracy(fits_on_host([fit])[0].factors(entries.shape)):
-        warnings.warn(sentence, DegeneracyWarning, stacklevel=caller_level())
     return fit, penalty
+
+
+def warn_of_degeneracy(factors: Sequence[Tensor]) -> None:
+    if sentence := degeneracy(factors):
+        warnings.warn(sentence, DegeneracyWarning, stacklevel=caller_level())
 
 
 def _with_ridge(entries: Entries, plan: Plan, fit: CPFit) -> tuple[CPFit, FactorPenalty]:

@@ -46,11 +46,12 @@ def test_impute_fills_other_samples_from_their_own_entries(model, rows):
 def test_transform_is_least_squares_on_each_samples_observed_entries(nonnegative):
     model = SparseCP(2, nonnegative=nonnegative).fit(np.abs(OLD))
     design, new = tensorly.tenalg.khatri_rao(model.factors_[1:]), np.concatenate([NEW, NEW[:1] * np.nan])
-    scores = model.transform(new)
+    with pytest.warns(UserWarning, match="at positions 8, have too few entries"):
+        scores = model.transform(new)
     solve = nnls if nonnegative else np.linalg.lstsq
     for sample, ours in zip(NEW.reshape(8, -1), scores):
         assert_allclose(ours, solve(design[~np.isnan(sample)], sample[~np.isnan(sample)])[0], atol=1e-6)
-    assert not scores[-1].any()
+    assert np.isnan(scores[-1]).all()
     assert_allclose(model.inverse_transform(scores).reshape(9, -1), scores @ design.T)
     assert isinstance(model.transform(torch.tensor(new)), torch.Tensor)
 

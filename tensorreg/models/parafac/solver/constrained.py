@@ -6,14 +6,16 @@ from contextlib import suppress
 import numpy as np
 import torch
 from scipy.linalg import solveh_banded
+from scipy.optimize import linear_sum_assignment
 from torch import Tensor
 
 from tensorreg.labels.outputs import to_numpy
 from tensorreg.models.parafac.solver.contractions import apply_gram
 from tensorreg.models.parafac.solver.rows import update_rows
-from tensorreg.objectives.parafac import FactorPenalty, Roughness, column_gram
+from tensorreg.objectives.parafac import Constraints, FactorPenalty, Roughness, column_gram
 
 _STEP_LENGTHS = (1.0, 0.4, 0.1, 0.0)
+_SAME_LOADINGS = 0.98  # a cosine
 
 
 def update_constrained(
@@ -56,6 +58,44 @@ def plant(stack: Tensor, penalty: FactorPenalty) -> Tensor:
         columns = factors[mode][..., : loadings.shape[1]]
         columns.copy_(loadings[:, None] * columns.norm(dim=0))
     return torch.cat(factors)
+
+
+def _fixed_cosines(factors: Sequence[Tensor], constraints: Constraints) -> np.ndarray:
+    """The absolute cosine of each fixed component's given loadings with each component's, (fixed, R)."""
+    cosines = np.ones((constraints.n_fixed, factors[0].shape[1]))
+    for mode, loadings in constraints.fixed.items():
+        factor = to_numpy(factors[mode])
+        lengths = np.linalg.norm(factor, axis=0).clip(np.finfo(float).tiny)
+        cosines[: loadings.shape[1]] *= np.abs(to_numpy(loadings).T @ factor) / lengths
+    return cosines
+
+
+def fixed_places(
+    factors: Sequence[Tensor], constraints: Constraints, least: float = 1 - 1e-9
+) -> dict[int, int]:
+    """For each component whose loadings have at `least` this cosine with fixed ones, which those are."""
+    cosines = _fixed_cosines(factors, constraints)
+    pairs = zip(*linear_sum_assignment(cosines * (cosines > least) + (cosines > 1 - 1e-9), maximize=True))
+    return {int(column): int(place) for place, column in pairs if cosines[place, column] > least}
+
+
+def reclaim(stack: Tensor, penalty: FactorPenalty) -> Tensor | None:
+    """One start with the fixed loadings given to a free component that has taken their place, if one has.
+
+    A spare component can copy a fixed one, and the penalty then removes either.
+    """
+    constraints = penalty.constraints
+    factors = list(stack[:, 0].clone().split(penalty.shape))
+    held = fixed_places(factors, constraints)
+    near = fixed_places(factors, constraints, _SAME_LOADINGS)
+    usurpers = {column: place for column, place in near.items() if column not in held}
+    for column, place in usurpers.items():
+        for mode, loadings in constraints.fixed.items():
+            if place < loadings.shape[1]:
+                factors[mode][:, column] = loadings[:, place] * (
+                    loadings[:, place] @ factors[mode][:, column]
+                )
+    return torch.cat(factors)[:, None] if usurpers else None
 
 
 def is_fixed(factor: Tensor, loadings: Tensor, l1: Tensor) -> Tensor:

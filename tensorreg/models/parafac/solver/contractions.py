@@ -13,6 +13,7 @@ from torch import Tensor
 
 from tensorreg.algebra import mode_products, outer_rows
 from tensorreg.models.parafac.solver.entries import Entries
+from tensorreg.models.parafac.solver.problems.base import Observed, Problem
 from tensorreg.objectives.parafac import residual
 
 
@@ -131,8 +132,18 @@ def residual_slabs(entries: Entries, factors: Sequence[Tensor]) -> Iterator[tupl
     return ((run, residual(model(run), values, observed)) for run, values, observed in entries.slabs())
 
 
-def squared_error(entries: Entries, factors: Sequence[Tensor]) -> float:
+def sample_errors(entries: Observed, factors: Sequence[Tensor]) -> Tensor:
+    """Each sample's residual sum of squares."""
+    if isinstance(entries, Problem):
+        return entries.sample_errors(factors)
+    slabs = residual_slabs(entries, factors)
+    return torch.cat([slab.flatten(1).square().sum(1, dtype=torch.float64) for _, slab in slabs])
+
+
+def squared_error(entries: Observed, factors: Sequence[Tensor]) -> float:
     """The residual sum of squares over the observed entries."""
+    if isinstance(entries, Problem):
+        return float(entries.sample_errors(factors).sum())
     flats = (slab.view(-1) for _, slab in residual_slabs(entries, factors))
     return float(reduce(torch.add, ((flat @ flat).double() for flat in flats)))
 

@@ -15,6 +15,7 @@ from torch import Tensor
 
 from tensorreg.models.parafac.solver.contractions import squared_error
 from tensorreg.models.parafac.solver.entries import Entries
+from tensorreg.models.parafac.solver.problems.base import Observed, Problem
 from tensorreg.models.parafac.solver.sweeps import hosted, on_device
 from tensorreg.models.parafac.solver.sweeps.step import End, Limits
 from tensorreg.objectives.parafac import FactorPenalty
@@ -22,6 +23,8 @@ from tensorreg.runtime.checkpoint import loop
 from tensorreg.runtime.graphs import replayed
 from tensorreg.runtime.memory import batches, budget
 from tensorreg.runtime.transfer import on_host, send_like
+
+_FADED = 1e-9  # of the largest component's norm
 
 
 @dataclass(frozen=True)
@@ -51,7 +54,7 @@ def fits_on_host(fits: Sequence[CPFit]) -> list[CPFit]:
 
 def balanced(stack: Tensor, penalty: FactorPenalty) -> Tensor:
     """`penalty.balance`, which on a GPU is one launch."""
-    if stack.is_cuda and stack.numel() and not penalty.constraints:
+    if stack.is_cuda and stack.numel() and not penalty.constraints and type(penalty) is FactorPenalty:
         return replayed(FactorPenalty.balance, penalty.for_graphs(), stack)
     return penalty.balance(stack)
 
@@ -61,7 +64,7 @@ def component_norms(factors: Sequence[Tensor]) -> Tensor:
     return torch.stack([factor.norm(dim=0) for factor in factors]).prod(0)
 
 
-def exact_below(entries: Entries) -> float:
+def exact_below(entries: Observed) -> float:
     """The squared error below which fits differ only by rounding and by when they were stopped."""
     return max(1e-10, 1e3 * torch.finfo(entries.dtype).eps ** 1.5) * entries.total
 
@@ -70,7 +73,7 @@ def lowest(fits: Sequence[CPFit], penalty: FactorPenalty) -> CPFit:
     return min(fits, key=lambda fit: fit.objective(penalty))
 
 
-def conclude(entries: Entries, stack: Tensor, n_iter: int, converged: bool, error: float = 0.0) -> CPFit:
+def conclude(entries: Observed, stack: Tensor, n_iter: int, converged: bool, error: float = 0.0) -> CPFit:
     """The fit of one balanced start. `error` is its squared error if the normal equations gave one."""
     stack = stack[:, :, stack.any(0)[0]]
     # That figure is a difference of sums as large as the data's, so a close fit leaves few digits of it.
@@ -83,7 +86,7 @@ def conclude(entries: Entries, stack: Tensor, n_iter: int, converged: bool, erro
 
 @torch.inference_mode()  # a sweep of a small tensor is mostly torch's bookkeeping
 def iterate(
-    entries: Entries,
+    entries: Observed,
     stack: Tensor,
     penalty: FactorPenalty,
     l1: Tensor,
@@ -95,17 +98,17 @@ def iterate(
 
     `ignored` is, for each start, the sum of squares of the samples whose scores `l1` holds at zero.
     """
-    replays = on_device.can_replay(entries, penalty, stack)
+    replays = isinstance(entries, Entries) and on_device.can_replay(entries, penalty, stack)
     with loop("descent") as checkpoint:
         state = checkpoint.resume(lambda: (on_device if replays else hosted).begin(stack, l1))
         # A checkpoint may have been written by the other loop, where the entries were held in another way.
-        if replays and "batch" in state:
+        if replays and isinstance(entries, Entries) and "batch" in state:
             return on_device.finish(entries, penalty, stopping, racing, ignored, state, checkpoint)
         state = hosted.begin(stack, l1) if "batch" in state else state
         return hosted.finish(entries, penalty, stopping, racing, ignored, state, checkpoint)
 
 
-def descend(entries: Entries, stack: Tensor, penalty: FactorPenalty, stopping: Limits) -> list[CPFit]:
+def descend(entries: Observed, stack: Tensor, penalty: FactorPenalty, stopping: Limits) -> list[CPFit]:
     """Algorithm 1 from all starts of `stack` at once. Those that cannot become the lowest are left out."""
     if stack.shape[2] == 0:
         return [conclude(entries, stack[:, :1], 0, True)]
@@ -113,12 +116,28 @@ def descend(entries: Entries, stack: Tensor, penalty: FactorPenalty, stopping: L
     fits = []
     for _, _, end, n_iter, converged, error in ended:
         figures = (max(error, 0), torch.finfo(end.dtype).eps ** 1.5 * entries.total)
-        if end.is_cuda and not penalty.constraints:
+        if isinstance(entries, Problem):
+            rest, has_lost = _without_faded(entries, end)
+        elif end.is_cuda and not penalty.constraints:
             rest, has_lost = replayed(_without_dying, end, penalty.for_graphs(), *send_like(figures, end))
         else:
             rest, has_lost = _without_dying(end, penalty, *figures)
         fits.append(conclude(entries, rest, n_iter, converged, 0.0 if has_lost else error))
     return fits
+
+
+def component_sizes(entries: Observed, factors: Sequence[Tensor]) -> Tensor:
+    """The norm of each component, over all the arrays that it has a part in."""
+    if isinstance(entries, Problem):
+        return torch.stack([component_norms(part) for part in entries.parts(factors)]).norm(dim=0)
+    return component_norms(factors)
+
+
+def _without_faded(problem: Problem, stack: Tensor) -> tuple[Tensor, Tensor]:
+    """One start without the components that have all but vanished, and whether there were any."""
+    sizes = component_sizes(problem, stack[:, 0].split(problem.shape))
+    faded = sizes <= _FADED * sizes.max()
+    return stack * ~faded, (stack * faded).any()
 
 
 def _without_dying(
@@ -135,7 +154,7 @@ def _without_dying(
     return stack * ~dying, (stack * dying).any()
 
 
-def refit(entries: Entries, fits: Sequence[CPFit], penalty: FactorPenalty, stopping: Limits) -> list[CPFit]:
+def refit(entries: Observed, fits: Sequence[CPFit], penalty: FactorPenalty, stopping: Limits) -> list[CPFit]:
     """Algorithm 2: least squares on the non-zero entries of each fit. Fits of one rank share their passes."""
     refits: list[CPFit] = []
     for rank, group in groupby(fits, key=attrgetter("rank")):
@@ -151,7 +170,7 @@ def refit(entries: Entries, fits: Sequence[CPFit], penalty: FactorPenalty, stopp
     return refits
 
 
-def start_batches(entries: Entries, count: int, rank: int) -> list[slice]:
+def start_batches(entries: Observed, count: int, rank: int) -> list[slice]:
     """Runs of starts whose working arrays stay within the budget, and small beside a large tensor."""
     rows = max(*entries.shape, isqrt(entries.size))
     limit = min(budget(), max(2**25, entries.size * entries.dtype.itemsize // 4))

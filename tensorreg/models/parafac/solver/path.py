@@ -11,8 +11,8 @@ import torch
 from tensorreg.algebra import normalize
 from tensorreg.models.parafac.solver.contractions import squared_error
 from tensorreg.models.parafac.solver.descent import CPFit, Limits, exact_below, lowest, refit
-from tensorreg.models.parafac.solver.entries import Entries
 from tensorreg.models.parafac.solver.plan import Plan
+from tensorreg.models.parafac.solver.problems.base import Penalised, PenalisedProblem
 from tensorreg.objectives.parafac import FactorPenalty
 from tensorreg.runtime.checkpoint import State, loop
 from tensorreg.runtime.progress import track
@@ -31,7 +31,7 @@ class Path:
 
 
 def trace_path(
-    entries: Entries, plan: Plan, alphas: int | Sequence[float], refitting: bool, whole: bool = False
+    entries: Penalised, plan: Plan, alphas: int | Sequence[float], refitting: bool, whole: bool = False
 ) -> Path:
     """Go from weak to strong penalties, since a component that has gone never returns.
 
@@ -63,7 +63,7 @@ def trace_path(
 
 
 def _refit_changes(
-    entries: Entries, fits: list[CPFit], penalty: FactorPenalty, stopping: Limits
+    entries: Penalised, fits: list[CPFit], penalty: FactorPenalty, stopping: Limits
 ) -> list[CPFit]:
     """Refit where the zeros change. The points between repeat that refit, at no iterations."""
     changes = [True, *(not torch.equal(a.stack == 0, b.stack == 0) for a, b in pairwise(fits))]
@@ -73,8 +73,13 @@ def _refit_changes(
     return refits
 
 
-def alpha_grid(entries: Entries, start: CPFit, penalty: FactorPenalty, count: int) -> list[float]:
+def alpha_grid(entries: Penalised, start: CPFit, penalty: FactorPenalty, count: int) -> list[float]:
     """A geometric grid from where components of pure noise begin to go to where the largest one has gone."""
+    if start.rank == 0:
+        return np.geomspace(1e-4, 1.0, count).tolist()
+    if isinstance(entries, PenalisedProblem):
+        cost = float(penalty.objective(0.0, penalty.balance(penalty.balance(start.stack))))
+        return (np.geomspace(*entries.penalty_range(start.squared_error, start.rank), count) / cost).tolist()
     order, observed = len(entries.shape), entries.count / entries.size
 
     def fatal(energy: float, lengths: Sequence[int]) -> float:
@@ -85,8 +90,6 @@ def alpha_grid(entries: Entries, start: CPFit, penalty: FactorPenalty, count: in
         l2 = sum(norm**2 / variance / 2 for variance in variances)
         return energy / (penalty.l1_ratio * l1 + (1 - penalty.l1_ratio) * l2)
 
-    if start.rank == 0:
-        return np.geomspace(1e-4, 1.0, count).tolist()
     weights = normalize(start.factors(entries.shape))[0]
     largest = min(float(weights.max()) ** 2 * observed, entries.total)
     spread = [max(1, size // 4) for size in entries.shape]
@@ -96,18 +99,20 @@ def alpha_grid(entries: Entries, start: CPFit, penalty: FactorPenalty, count: in
     return np.geomspace(max(bottom, top / 1e8), top, count).tolist()
 
 
-def bic(entries: Entries, fit: CPFit) -> float:
+def bic(entries: Penalised, fit: CPFit) -> float:
     """n·log(RSS/n) + log(n)·df, where df counts the non-zero entries less the free scales.
 
     A model with nearly as many parameters as there are entries can fit anything, and scores infinity.
     """
+    if isinstance(entries, PenalisedProblem):
+        return entries.bic(entries.tensor(fit.stack[:, 0]).split(entries.shape), fit.squared_error)
     n, df = entries.count, int(fit.stack.count_nonzero()) - fit.rank * (len(entries.shape) - 1)
     error = max(fit.squared_error, exact_below(entries), np.finfo(float).tiny)
     return criteria.bic(-n * (log(error) - log(n)) / 2, df, n) if df <= 0.8 * n else inf
 
 
 def held_out_errors(
-    fold: Callable[[int], tuple[Entries, Entries]], count: int, plan: Plan, path: Path, refitting: bool
+    fold: Callable[[int], tuple[Penalised, Penalised]], count: int, plan: Plan, path: Path, refitting: bool
 ) -> np.ndarray:
     """Mean squared errors, (folds, alphas). A fold's starts, prior and path see its training entries only."""
     plan = replace(plan, l1_ratio=path.penalty.l1_ratio)

@@ -4,12 +4,15 @@ import torch
 from torch import Tensor
 
 from tensorreg.models.parafac.solver.entries import Entries
+from tensorreg.models.parafac.solver.problems.base import Observed, Problem
 from tensorreg.objectives.parafac import FactorPenalty, Signs
 
 _VARIANCE_FLOOR = 1e-8  # as a share of the mode's mean variance
 
 
-def no_penalty(entries: Entries, nonnegative: Signs = False) -> FactorPenalty:
+def no_penalty(entries: Observed, nonnegative: Signs = False) -> FactorPenalty:
+    if isinstance(entries, Problem):
+        return entries.no_penalty(nonnegative)
     ones = torch.ones(sum(entries.shape), dtype=torch.float64, device=entries.device)
     return FactorPenalty(entries.shape, ones, nonnegative=nonnegative)
 

@@ -14,11 +14,12 @@ from tensorreg.models.parafac.solver.adamax import (
     default_batch,
     descend_adamax,
 )
-from tensorreg.models.parafac.solver.constrained import plant
+from tensorreg.models.parafac.solver.constrained import plant, reclaim
 from tensorreg.models.parafac.solver.descent import CPFit, Limits, balanced, descend, lowest, start_batches
 from tensorreg.models.parafac.solver.direct import direct_start, unmixed_start
 from tensorreg.models.parafac.solver.entries import Entries
 from tensorreg.models.parafac.solver.penalty import estimate_variances, no_penalty
+from tensorreg.models.parafac.solver.problems.base import Observed, PenalisedProblem, Problem
 from tensorreg.objectives.parafac import NO_CONSTRAINTS, Constraints, FactorPenalty, Signs
 from tensorreg.runtime.checkpoint import loop
 from tensorreg.runtime.memory import budget, keep_freed_memory
@@ -43,38 +44,48 @@ class Plan:
     direct: bool = False  # whether a direct start may spare the others
     constraints: Constraints = NO_CONSTRAINTS
 
-    def penalty(self, entries: Entries, alpha: float) -> FactorPenalty:
+    def penalty(self, entries: Observed, alpha: float) -> FactorPenalty:
         penalty = replace(no_penalty(entries, self.nonnegative), constraints=self.constraints)
         if isinstance(self.prior, Tensor):
             penalty = replace(penalty, variances=self.prior)
-        elif self.prior == "estimate" and alpha:
+        elif self.prior == "estimate" and alpha and isinstance(entries, PenalisedProblem):
+            penalty = replace(penalty, variances=entries.variances(self.rank))
+        elif self.prior == "estimate" and alpha and isinstance(entries, Entries):
             penalty = replace(penalty, variances=estimate_variances(entries, self.rank))
         return replace(penalty, alpha=alpha, l1_ratio=self._l1_ratio(entries, penalty))
 
-    def _l1_ratio(self, entries: Entries, penalty: FactorPenalty) -> float:
+    def _l1_ratio(self, entries: Observed, penalty: FactorPenalty) -> float:
         if self.l1_ratio is not None:
             return self.l1_ratio
         # The two terms scale differently with the data's unit. Fix their proportion for a typical entry.
-        typical = (entries.total / entries.count / self.rank) ** (0.5 / len(entries.shape)) or 1.0
+        if isinstance(entries, PenalisedProblem):
+            typical = float(entries.variances(self.rank).mean().sqrt())
+        else:
+            typical = (entries.total / entries.count / self.rank) ** (0.5 / len(entries.shape)) or 1.0
         variance = torch.stack([part.mean() for part in penalty.variances.split(entries.shape)]).mean()
         odds = _PAPER_RATIO / (1 - _PAPER_RATIO) * typical / float(variance)
         return odds / (1 + odds)
 
     def solve(
-        self, entries: Entries, stack: Tensor, penalty: FactorPenalty, rate: float = WARM_RATE
+        self, entries: Observed, stack: Tensor, penalty: FactorPenalty, rate: float = WARM_RATE
     ) -> list[CPFit]:
         """Run the solver from a stack of starts. `rate` is Adamax's first step length."""
         stack = balanced(stack, penalty)
-        if self.solver == "bcd":
-            return descend(entries, stack, penalty, self.stopping)
+        if self.solver == "bcd" or isinstance(entries, Problem):
+            fits = descend(entries, stack, penalty, self.stopping)
+            return [self._reclaimed(entries, fit, penalty) for fit in fits]
         batch = self.batch or default_batch(entries, self.rank)
         return descend_adamax(entries, stack, penalty, self.stopping, batch, rate, self.seed)
 
-    def fit(self, entries: Entries, penalty: FactorPenalty) -> CPFit:
+    def _reclaimed(self, entries: Observed, fit: CPFit, penalty: FactorPenalty) -> CPFit:
+        stack = reclaim(fit.stack, penalty) if penalty.constraints.fixed and fit.rank else None
+        return fit if stack is None else descend(entries, stack, penalty, self.stopping)[0]
+
+    def fit(self, entries: Observed, penalty: FactorPenalty) -> CPFit:
         """The best solution from this plan's starts."""
         return lowest(self.fit_starts(entries, penalty), penalty)
 
-    def fit_starts(self, entries: Entries, penalty: FactorPenalty) -> list[CPFit]:
+    def fit_starts(self, entries: Observed, penalty: FactorPenalty) -> list[CPFit]:
         keep_freed_memory()
         if entries.total == 0:
             return [CPFit(penalty.variances.new_zeros(sum(entries.shape), 1, 0), 0.0, 0, True)]
@@ -90,8 +101,8 @@ class Plan:
         stack, groups = plant(stack, penalty), start_batches(entries, self.n_init, self.rank)
         return [fit for group in groups for fit in self._fit_drawn(entries, stack[:, group], penalty)]
 
-    def _reduced_start(self, entries: Entries, penalty: FactorPenalty) -> Tensor | None:
-        if self.init != "auto":
+    def _reduced_start(self, entries: Observed, penalty: FactorPenalty) -> Tensor | None:
+        if self.init != "auto" or isinstance(entries, Problem):
             return None
         if self.solver == "adamax":
             return starts.subtensor_start(entries, self.rank, self.n_init, self.nonnegative, self.seed)
@@ -108,7 +119,7 @@ class Plan:
             return starts.compressed_start(entries, self.rank, self.n_init, self.seed, tol)
         return direct_start(entries, self.rank, self.stopping.tol, self.seed) if direct else None
 
-    def _fit_drawn(self, entries: Entries, stack: Tensor, penalty: FactorPenalty) -> list[CPFit]:
+    def _fit_drawn(self, entries: Observed, stack: Tensor, penalty: FactorPenalty) -> list[CPFit]:
         if self.solver == "adamax" and penalty.alpha:
             free = penalty.at(0.0)
             stack = lowest(self.roughly().solve(entries, stack, free, COLD_RATE), free).stack

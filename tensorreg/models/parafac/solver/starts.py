@@ -14,6 +14,7 @@ from tensorreg.models.parafac.solver.direct import direct_start, missed
 from tensorreg.models.parafac.solver.entries import Entries, hold
 from tensorreg.models.parafac.solver.filled import polish
 from tensorreg.models.parafac.solver.penalty import no_penalty
+from tensorreg.models.parafac.solver.problems.base import Observed, Problem
 from tensorreg.models.parafac.solver.rows import solve_rows
 from tensorreg.models.parafac.solver.sampling import generator, grid_offsets, sample_sizes
 from tensorreg.models.parafac.solver.sweeps.step import sweep
@@ -28,13 +29,15 @@ _SUBTENSOR = 2**17
 
 
 def draw_starts(
-    entries: Entries, rank: int, count: int, nvecs: bool, nonnegative: Signs, seed: int
+    entries: Observed, rank: int, count: int, nvecs: bool, nonnegative: Signs, seed: int
 ) -> Tensor:
     """`count` Gaussian starts of the data's magnitude; with `nvecs`, the first is singular vectors."""
+    if isinstance(entries, Problem):
+        return entries.draw_starts(rank, count, nvecs, nonnegative, seed)
     draws = generator(seed, "starts").standard_normal((count, sum(entries.shape), rank))
     factors = list(entries.tensor(draws.transpose(1, 0, 2)).split(entries.shape))
     for mode, factor in enumerate(factors if nvecs else []):
-        leading = _singular_vectors(entries, mode, rank, seed)
+        leading = singular_vectors(entries, mode, rank, seed)
         factor[:, 0, : leading.shape[1]] = leading
     length = (entries.total * entries.size / entries.count / rank) ** (0.5 / len(factors))
     signs = np.broadcast_to(nonnegative, len(factors))
@@ -42,7 +45,7 @@ def draw_starts(
     return torch.cat([factor * (length / factor.norm(dim=0)) for factor in factors])
 
 
-def _singular_vectors(entries: Entries, mode: int, rank: int, seed: int) -> Tensor:
+def singular_vectors(entries: Entries, mode: int, rank: int, seed: int) -> Tensor:
     """Up to `rank` left singular vectors of the zero-filled unfolding, by subspace iteration if long."""
     size = entries.shape[mode]
     axis = max((axis for axis in range(len(entries.shape)) if axis != mode), key=lambda a: entries.shape[a])
@@ -64,7 +67,7 @@ def _singular_vectors(entries: Entries, mode: int, rank: int, seed: int) -> Tens
 
 
 def warm_up(
-    entries: Entries, stack: Tensor, penalty: FactorPenalty, sweeps: int = 10, l1: Tensor | None = None
+    entries: Observed, stack: Tensor, penalty: FactorPenalty, sweeps: int = 10, l1: Tensor | None = None
 ) -> Tensor:
     """Turn drawn starts towards the data with no penalty, which would remove them while they explain nothing.
 

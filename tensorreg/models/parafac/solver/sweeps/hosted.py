@@ -6,7 +6,7 @@ from operator import itemgetter
 import torch
 from torch import Tensor
 
-from tensorreg.models.parafac.solver.entries import Entries
+from tensorreg.models.parafac.solver.problems.base import Observed
 from tensorreg.models.parafac.solver.sweeps.step import End, Limits, advance, first_run, least_progress
 from tensorreg.objectives.parafac import FactorPenalty
 from tensorreg.runtime.checkpoint import Loop, State
@@ -18,7 +18,7 @@ def begin(stack: Tensor, l1: Tensor) -> State:
 
 
 def finish(
-    entries: Entries,
+    entries: Observed,
     penalty: FactorPenalty,
     stopping: Limits,
     racing: bool,
@@ -36,7 +36,9 @@ def finish(
     return sorted(map(tuple, state["ended"]), key=itemgetter(0))
 
 
-def _retire(state: State, entries: Entries, stopping: Limits, racing: bool, ignored: Sequence[float]) -> None:
+def _retire(
+    state: State, entries: Observed, stopping: Limits, racing: bool, ignored: Sequence[float]
+) -> None:
     """Take out the starts that have ended and, in a race, those that cannot catch up with one that has."""
     run, left = state["run"], stopping.max_iter - state["iteration"]
     floor = least_progress(entries, stopping)

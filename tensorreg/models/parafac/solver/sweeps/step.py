@@ -8,7 +8,7 @@ from torch import Tensor
 
 from tensorreg.models.parafac.solver.constrained import update_constrained
 from tensorreg.models.parafac.solver.contractions import apply_gram, normal_equations
-from tensorreg.models.parafac.solver.entries import Entries
+from tensorreg.models.parafac.solver.problems.base import Observed, Problem
 from tensorreg.models.parafac.solver.rows import update_rows
 from tensorreg.objectives.parafac import FactorPenalty
 
@@ -24,7 +24,7 @@ class Limits:
     verbose: bool | int = False
 
 
-def least_progress(entries: Entries, stopping: Limits) -> float:
+def least_progress(entries: Observed, stopping: Limits) -> float:
     """An exact fit has no objective to compare with, and rounding moves the factors for ever."""
     return (1e-8 * stopping.tol + torch.finfo(entries.dtype).eps ** 1.5) * entries.total
 
@@ -37,7 +37,7 @@ def first_run(stack: Tensor, l1: Tensor) -> Run:
 
 
 def sweep(
-    entries: Entries, stack: Tensor, penalty: FactorPenalty, l1: Tensor, total: Tensor | None = None
+    entries: Observed, stack: Tensor, penalty: FactorPenalty, l1: Tensor, total: Tensor | None = None
 ) -> tuple[Tensor, Tensor, Tensor]:
     """Update every factor once. Returns the stack and, per start, its squared error and the progress.
 
@@ -45,6 +45,8 @@ def sweep(
     squared length of the steps in their blocks' curvature: zero at a critical point only, and about twice
     the fall of the objective. In a graph, `total` stands for `entries.total`.
     """
+    if isinstance(entries, Problem):
+        return entries.sweep(stack, penalty, l1)
     factors, l2 = list(stack.split(entries.shape)), penalty.l2.expand_as(stack).contiguous()
     weights, bends = zip(l1.split(entries.shape), l2.split(entries.shape)), []
     progress: Tensor | float = 0.0
@@ -65,7 +67,7 @@ def sweep(
 
 
 def advance(
-    entries: Entries,
+    entries: Observed,
     penalty: FactorPenalty,
     run: Run,
     total: Tensor | None = None,

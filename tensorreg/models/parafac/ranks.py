@@ -1,0 +1,27 @@
+"""Steps that the choices of a rank have in common."""
+
+import warnings
+
+import numpy as np
+
+from tensorreg.labels.messages import caller_level
+from tensorreg.labels.sample_mode import is_variable_name
+from tensorreg.models.parafac.labelled import axes_of
+from tensorreg.models.parafac.replication import FEWEST_TO_REPLICATE
+from tensorreg.study.matching import Data
+
+
+def can_divide(present: np.ndarray, Z: Data, sample_mode: int | str | None) -> bool:
+    """Whether enough samples are `present` to fit subsets of them. Warns if not, or if they may be none."""
+    if present.sum() < FEWEST_TO_REPLICATE:
+        message = "The noise is not white, and there are too few samples to see which components replicate."
+        warnings.warn(f"{message} The rank may be too high; rank= fixes it.", stacklevel=caller_level())
+        return False
+    name = (axes_of(Z) or ([None], []))[0][0]
+    if sample_mode is None and is_variable_name(name):
+        warnings.warn(
+            f"The rank was checked on subsets of the mode {name!r}, as no mode is named like samples. If "
+            "another holds them, name it in sample_mode.",
+            stacklevel=caller_level(),
+        )
+    return True
