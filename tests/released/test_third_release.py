@@ -45,7 +45,11 @@ def without_warnings(answers):
 
 @pytest.mark.parametrize("scenario", scenarios.SCENARIOS)
 def test_results_and_warnings_are_those_of_the_release(scenario):
-    assert_same_answers(scenarios.recorded(scenario), frozen()[scenario], TOLERANCE)
+    found = scenarios.recorded(scenario)
+    if scenario.startswith("entries"):
+        # The release did not say that a finding within groups is not about their population.
+        found["warnings"] = [text for text in found["warnings"] if "not about the population" not in text]
+    assert_same_answers(found, frozen()[scenario], TOLERANCE)
 
 
 @pytest.mark.parametrize("name", stems("models/*.safetensors"))
