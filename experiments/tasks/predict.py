@@ -20,7 +20,7 @@ from experiments.tasks.preparation import prepared
 from experiments.tasks.session import MODEL_FILE, Session, open_session
 from experiments.tasks.supervised import StoredSteps, evaluate, finish
 from tensorreg.estimator.base import final_step
-from tensorreg.inference.any_estimator import HeldOutModel
+from tensorreg.inference.any_estimator import HeldOutModel, recenters
 from tensorreg.io import read_metadata, write_csv
 from tensorreg.labels.labels import label_text
 from tensorreg.outcomes.base import read_vector
@@ -62,7 +62,8 @@ def _apply(
     facts["missing"] = {"filled_share": filled}
     if filled:
         session.say(f"{100 * filled:.3g}% of the entries were filled with {model.imputer_.method}.")
-    known = {name: given[name] for name in ("covariates", "offset") if given[name] is not None}
+    needed = ("covariates", "offset", "groups") if recenters(model) else ("covariates", "offset")
+    known = {name: given[name] for name in needed if given[name] is not None}
     bounds = _interval_columns(session, model, given["X"], known)
     if y is not None and not obstacle:
         found = evaluate(session, model, data, StoredSteps(session), given, cv="prefit")

@@ -46,6 +46,11 @@ def is_ours(estimator: Estimator) -> bool:
     return isinstance(final_step(estimator), TensorEstimator)
 
 
+def recenters(estimator: Estimator) -> bool:
+    """Whether it centres each group on its own samples, and so needs the groups to predict."""
+    return is_ours(estimator) and bool(getattr(final_step(estimator), "recenter", False))
+
+
 def has_linear_covariates(estimator: Estimator) -> bool:
     """Whether the covariates can act only as straight lines, as they do in our models."""
     return is_ours(estimator) and not steps_use_covariates(estimator)
@@ -134,6 +139,8 @@ class HeldOutModel(Wrapped):
         if self.given:
             model, X = last_step(model, X, self.given, self.for_steps)
         given = {key: self.given[key] for key in _PREDICTORS if key in self.given}
+        if "groups" in self.given and recenters(model):
+            given["groups"] = self.given["groups"]
         if "covariates" in given and not _predicts_from_covariates(model):
             del given["covariates"]
         elif "covariates" in given and not is_ours(model) and not isinstance(model, Flattened):

@@ -10,7 +10,14 @@ from sklearn.utils.validation import has_fit_parameter
 
 from tensorreg.estimator.base import final_step
 from tensorreg.estimator.learner import Learner, is_count
-from tensorreg.inference.any_estimator import Estimator, HeldOutModel, check_takes, fit_clone, takes_no_dict
+from tensorreg.inference.any_estimator import (
+    Estimator,
+    HeldOutModel,
+    check_takes,
+    fit_clone,
+    recenters,
+    takes_no_dict,
+)
 from tensorreg.inference.routing import Metadata
 from tensorreg.labels.names import listing
 from tensorreg.outcomes.choose import QUANTITIES, Expectation
@@ -133,6 +140,7 @@ def applied(model: Estimator, study: Study, train: np.ndarray, rows: np.ndarray)
         metadata = metadata_of(part, coded)
         return HeldOutModel(model, metadata.for_model, metadata.for_steps), part.X
     given = {"covariates": coded if coded.size else None, "offset": part.offset}
+    given["groups"] = part.groups if recenters(model) else None
     return HeldOutModel(model, {name: each for name, each in given.items() if each is not None}), part.held_X
 
 
