@@ -1,30 +1,16 @@
 """Several scans of one subject, named as BIDS names them: sub-01_ses-2."""
 
-import re
 from collections.abc import Iterable, Sequence
 
 import numpy as np
 
-from tensorreg.labels.names import SPM_PREFIX, id_key, repeated
-
-_KEYS = (
-    "sub|ses|sample|task|tracksys|acq|nuc|voi|ce|trc|stain|rec|dir|run|mod|echo|flip|inv|mt|part|split"
-    "|recording|chunk"
-)
-_DERIVED = "proc|hemi|space|atlas|seg|scale|res|den|label|desc"
-_ENTITY = re.compile(rf"(?<![^\W_])(?:{SPM_PREFIX}(?=sub-))?({_KEYS}|{_DERIVED})-((?:[^\W_]|\+)+)")
-
-
-def entities(name: str) -> dict[str, str]:
-    """The subject in a name or path, and what tells its scans apart; nothing if it names no subject."""
-    found = _ENTITY.findall(name)
-    keys = [key for key, _ in found]
-    return dict(found[keys.index("sub") :]) if "sub" in keys else {}
+from tensorreg.labels.bids import DERIVED, ENTITY, entities
+from tensorreg.labels.names import id_key, repeated
 
 
 def scan_name(name: str, derived: bool = True) -> str:
     """The entities of a name; without `derived`, only those of the acquisition."""
-    kept = (pair for pair in entities(name).items() if derived or pair[0] not in _DERIVED.split("|"))
+    kept = (pair for pair in entities(name).items() if derived or pair[0] not in DERIVED.split("|"))
     return "_".join(map("-".join, kept))
 
 
@@ -36,7 +22,7 @@ def scan_names(names: Sequence[str]) -> list[str]:
 
 def scan_parts(name: str) -> list[tuple[int, int]]:
     """Where a name tells scans apart. The 2 of ses-2 is no subject's id."""
-    return [found.span() for found in _ENTITY.finditer(name) if found[1] != "sub"]
+    return [found.span() for found in ENTITY.finditer(name) if found[1] != "sub"]
 
 
 def subject_rows(names: Iterable[str], ids: Sequence[str] | np.ndarray) -> np.ndarray:
@@ -61,8 +47,8 @@ def are_one_subjects_scans(names: Sequence[str] | np.ndarray) -> bool:
 
 
 def subjects_of(ids: np.ndarray) -> np.ndarray | None:
-    """Each sample's subject, if any has several."""
+    """Each sample's subject, if any has several. A study of one subject has no groups."""
     subjects = [f"sub-{own['sub']}" if (own := entities(name)) else None for name in ids]
-    if not repeated(filter(None, subjects)):
+    if not repeated(filter(None, subjects)) or len(set(subjects)) == 1:
         return None
     return np.array([subject or name for subject, name in zip(subjects, ids)])

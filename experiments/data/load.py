@@ -15,6 +15,7 @@ from experiments.data.bids import subjects_of
 from experiments.data.gaps import without_gaps
 from experiments.data.one_array import from_file
 from experiments.data.options import Options
+from experiments.data.recordings import SUBJECT, from_recordings
 from experiments.data.rows import id_parts, only_count
 from experiments.data.several import load_several
 from experiments.data.sources import from_images, from_table
@@ -28,7 +29,7 @@ from tensorreg.io.labelled import LabelledArray
 from tensorreg.io.tables.columns import Table
 from tensorreg.labels.names import is_id_name, is_subject_name, listing, locate_axes, name_key, repeated
 
-_SOURCES = {"file": from_file, "images": from_images, "table": from_table}
+_SOURCES = {"file": from_file, "images": from_images, "table": from_table, "recordings": from_recordings}
 
 
 def load_data(
@@ -64,6 +65,8 @@ def load_data(
         coding = _with_covariates(coding)
         options = _with_fitted_names(options, coding)
     array, subjects, source_coding = _SOURCES[options.name](options, coding or {})
+    if options.name == "recordings":
+        options = _by_subject(options, subjects)
     has_ids = subjects.ids is not None or _has_own_ids(array)
     array = _named(array, options)
     array = (
@@ -92,6 +95,13 @@ def load_data(
     }
     fields |= _samples(array) | {"has_ids": has_ids}
     return _with_coding(Dataset(name=name_of(options), space=array.space, coding=own_coding, **fields))
+
+
+def _by_subject(options: Options, epochs: Subjects) -> Options:
+    """The subjects are the groups, if there are several."""
+    assert epochs.table is not None
+    has_several = len(set(epochs.table.column(SUBJECT).text())) > 1
+    return replace(options, groups=options.groups or (SUBJECT if has_several else None))
 
 
 def name_of(options: Options) -> str:

@@ -8,7 +8,6 @@ from typing import Any
 import numpy as np
 
 from experiments.data.alignment import align_mode
-from experiments.data.bids import entities
 from experiments.data.keyed_ids import ids_beside, ids_by_values
 from experiments.data.options import Options, chosen_by
 from experiments.data.rows import (
@@ -33,6 +32,7 @@ from tensorreg.io.labelled import LabelledArray
 from tensorreg.io.space import ImageSpace
 from tensorreg.io.tables.columns import Column, Table
 from tensorreg.io.tables.read import read_line
+from tensorreg.labels.bids import entities
 from tensorreg.labels.names import as_labels, is_id_name, is_index_name, name_key, repeated
 from tensorreg.runtime.memory import budget
 

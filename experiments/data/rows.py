@@ -8,11 +8,12 @@ from itertools import permutations
 import numpy as np
 import pandas as pd
 
-from experiments.data.bids import are_one_subjects_scans, entities, subject_rows
+from experiments.data.bids import are_one_subjects_scans, subject_rows
 from experiments.data.options import Options
 from tensorreg.io.files import format_shape
 from tensorreg.io.tables.columns import Column, Table, as_cells
 from tensorreg.io.tables.labels import locate_labels
+from tensorreg.labels.bids import entities
 from tensorreg.labels.names import (
     id_key,
     is_id_name,

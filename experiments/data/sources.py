@@ -6,7 +6,7 @@ from pathlib import Path
 
 import numpy as np
 
-from experiments.data.bids import entities, scan_names
+from experiments.data.bids import scan_names
 from experiments.data.file_ids import rows_of_files
 from experiments.data.one_array import Source, from_file, read_stack, volumes_of
 from experiments.data.options import Options, chosen_by
@@ -18,6 +18,7 @@ from tensorreg.io.arrays.read import open_table
 from tensorreg.io.images.read import find_files, ids_by_pattern
 from tensorreg.io.tables.columns import Column, Table
 from tensorreg.io.tables.read import LongColumns
+from tensorreg.labels.bids import entities
 from tensorreg.labels.names import is_id_name, repeated
 
 

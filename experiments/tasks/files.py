@@ -21,7 +21,7 @@ def write_supervised(
 ) -> None:
     write_evaluation(found, folder)
     if (test := reading.entries) is not None:
-        _write_entry_test(test, data, folder)
+        write_entry_test(test, data, folder)
     if pattern is None:
         return
     model = final_step(found.model)
@@ -32,7 +32,7 @@ def write_supervised(
         write_csv(_stability_table(reading.stability, data), folder / "stability.csv")
 
 
-def _write_entry_test(test: EntryTest, data: Dataset, folder: Path) -> None:
+def write_entry_test(test: EntryTest, data: Dataset, folder: Path) -> None:
     """A region's or a cluster's p-value goes into files of its own, as it is not that of its entries."""
     _write_map(test.statistics, "entry_statistics", data, folder)
     _write_map(test.pvalues, "entry_pvalues", data, folder, image=False)

@@ -4,6 +4,7 @@ from tensorreg.io.arrays.read import read_array as read_array
 from tensorreg.io.arrays.read import read_table as read_table
 from tensorreg.io.images.read import read_images as read_images
 from tensorreg.io.labelled import LabelledArray as LabelledArray
+from tensorreg.io.recordings.study import read_recordings as read_recordings
 from tensorreg.io.space import ImageSpace as ImageSpace
 from tensorreg.io.stored.models import load as load
 from tensorreg.io.stored.models import read_metadata as read_metadata

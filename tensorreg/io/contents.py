@@ -29,6 +29,7 @@ class Item:
     read: Callable[[], Any] = lambda: None
     is_member: bool = False  # of a list that is itself an array, or the labels of another array
     is_factor: bool = False  # categories, even if they look like numbers
+    is_main: bool = False  # what the file is about, so that it needs no key
 
 
 @dataclass(frozen=True)
@@ -180,6 +181,7 @@ class Contents:
         wanted = "table" if kinds[0] == "table" else "array"
         if key is None:
             found = [own for own, item in self.items.items() if item.kind in kinds and not item.is_member]
+            found = [name for name in found if self.items[name].is_main] or found
             problem = f"has {len(found)} {wanted}s, so a key must choose one" if found else f"has no {wanted}"
         else:
             found = self.find(key)

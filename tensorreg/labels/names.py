@@ -43,6 +43,11 @@ def name_key(name: str) -> str:
     return re.sub(r"[\s_]+|(?<=\w)[.-](?=\w)", "", name)
 
 
+def channel_key(name: str) -> str:
+    """Equal for channels that differ only in letter case, or by the type and the dots that EDF files add."""
+    return re.sub(r"^eeg (?=\D)|\.+$", "", name.casefold())
+
+
 def id_key(label: str) -> str:
     """Equal for ids that differ only in letter case, or as a spreadsheet changes them: 007, 7 and 7.0."""
     number = re.fullmatch(r"0*(\d+)(?:\.0+|(\.\d*[1-9])0*)?", label)

@@ -1,6 +1,6 @@
 """MATLAB files. Arrays have MATLAB's axes in every version, and cells count from 1."""
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from math import prod
 from pathlib import Path
 from typing import Any
@@ -33,6 +33,18 @@ def open_matlab(path: Path) -> Group:
         return Group(
             {name: _from_v5(path, own) for name, own in variables.items() if not name.startswith("__")}
         )
+
+
+def is_fieldtrip(struct: Group) -> bool:
+    return {"trial", "label", "time"} <= struct.parts.keys() and isinstance(struct.parts["label"], Group)
+
+
+def fieldtrip_structs(node: Item | Group) -> Iterator[Group]:
+    if isinstance(node, Group) and is_fieldtrip(node):
+        yield node
+    elif isinstance(node, Group):
+        for part in node.parts.values():
+            yield from fieldtrip_structs(part)
 
 
 def _sparse(path: Path, matrix: Any) -> Item:

@@ -4,6 +4,7 @@ import re
 import warnings
 from collections.abc import Sequence
 from dataclasses import replace
+from importlib.util import find_spec
 from math import prod
 from pathlib import Path
 from pkgutil import resolve_name
@@ -26,7 +27,7 @@ from tensorreg.runtime.docstrings import documented
 
 TABLE_FILES = (*TEXT_FILES, *WORKBOOKS)
 FRAME_FILES = (".parquet", ".pq", ".sav", ".zsav", ".dta")
-_RECORDINGS = (".fif", ".set", ".edf", ".bdf", ".vhdr")
+RECORDINGS = (".fif", ".set", ".edf", ".bdf", ".vhdr")
 _COLUMN_MAJOR = (".mat", ".rds", ".rda", ".rdata")
 # Each is imported when its format is met.
 _CONTAINERS = {
@@ -39,7 +40,7 @@ _CONTAINERS = {
     **dict.fromkeys([".nc", ".nc4", ".cdf", ".zarr"], "netcdf:open_netcdf"),
     **dict.fromkeys(FRAME_FILES, "frames:open_frame"),
 }
-KNOWN_FILES = (*_CONTAINERS, *_RECORDINGS, *NIFTI, *PICTURES, *TABLE_FILES)
+KNOWN_FILES = (*_CONTAINERS, *RECORDINGS, *NIFTI, *PICTURES, *TABLE_FILES)
 
 
 @documented()
@@ -192,9 +193,11 @@ def _open(path: Path, text: TextFormat, sheet: str | None) -> Item | Group:
     suffix = suffix_of(path)
     if suffix in TABLE_FILES or (suffix == ".mat" and _is_text_matrix(path)):
         return held_array(read_matrix(path, text, sheet))
-    if suffix in _RECORDINGS:
+    if suffix in RECORDINGS:
         require("mne", "eeg")
         return resolve_name("tensorreg.io.recordings.read:open_recording")(path, text)
+    if suffix == ".mat":
+        return _open_matlab(path, text)
     if suffix in _CONTAINERS:
         return resolve_name(f"tensorreg.io.arrays.{_CONTAINERS[suffix]}")(path)
     scan = open_nifti(path) if suffix in NIFTI else open_picture(path)
@@ -203,6 +206,18 @@ def _open(path: Path, text: TextFormat, sheet: str | None) -> Item | Group:
         scan.shape, (1,) * len(scan.shape), None, scan.affine, scan.header, surface=scan.surface
     )
     return held_array(replace(scan.read(), space=space))
+
+
+def _open_matlab(path: Path, text: TextFormat) -> Item | Group:
+    variables = resolve_name(f"tensorreg.io.arrays.{_CONTAINERS['.mat']}")(path)
+    if not any(resolve_name("tensorreg.io.arrays.matlab:fieldtrip_structs")(variables)):
+        return variables
+    if find_spec("mne") is None:
+        warnings.warn(
+            f"{path} holds FieldTrip's trials, whose channels and times need the extra eeg.", stacklevel=2
+        )
+        return variables
+    return resolve_name("tensorreg.io.recordings.fieldtrip:with_trials")(variables, path, text)
 
 
 def _is_text_matrix(path: Path) -> bool:

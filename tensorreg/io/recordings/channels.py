@@ -9,7 +9,7 @@ import mne
 import numpy as np
 
 from tensorreg.labels.messages import caller_level
-from tensorreg.labels.names import listing
+from tensorreg.labels.names import channel_key, listing
 
 Recording: TypeAlias = mne.io.BaseRaw | mne.BaseEpochs
 
@@ -62,8 +62,10 @@ def _only_steps(values: np.ndarray) -> bool:
 def choose_channels(info: mne.Info, kinds: dict[str, str], wanted: Sequence[str], source: str) -> list[str]:
     """The channels that `wanted` lists by name or type. By default those that measure the brain."""
     if wanted:
-        kept = [name for name, kind in kinds.items() if name in wanted or kind in wanted]
-        if absent := [name for name in wanted if name not in kinds and name not in kinds.values()]:
+        keys = set(map(channel_key, wanted))
+        kept = [name for name, kind in kinds.items() if channel_key(name) in keys or kind in keys]
+        known = {*map(channel_key, kinds), *kinds.values()}
+        if absent := [name for name in wanted if channel_key(name) not in known]:
             problem = f"{source} has no channel, or type of channel, {listing(absent)}"
             if not kept:
                 raise ValueError(f"{problem}. It has {listing(kinds, 20)}.")

@@ -8,7 +8,7 @@ import numpy as np
 from tensorreg.io.labelled import LabelledArray
 from tensorreg.io.recordings.channels import note_doubtful_channels
 from tensorreg.io.space import ImageSpace
-from tensorreg.labels.names import as_labels
+from tensorreg.labels.names import as_labels, channel_key
 
 _FEWEST_PLACES = 4  # that define a sphere
 
@@ -34,7 +34,7 @@ def _places(info: mne.Info) -> dict[str, np.ndarray]:
     stored = {name: place for name, place in stored.items() if np.nan_to_num(place).any()}
     if stored:
         return stored
-    keys = {name: name.casefold().removeprefix("eeg ").rstrip(".") for name in info["ch_names"]}
+    keys = {name: channel_key(name) for name in info["ch_names"]}
     standard = {name: _standard_places()[key] for name, key in keys.items() if key in _standard_places()}
     # BioSemi's A1 to D32 have a few of those names by chance.
     return standard if 2 * len(standard) > len(keys) else {}

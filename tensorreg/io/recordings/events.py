@@ -16,10 +16,16 @@ from tensorreg.labels.names import listing
 USUAL_WINDOW = [-0.2, 0.5]  # MNE's own
 # These mark where two stretches were joined: by EEGLAB, as text or as a number, by MNE, and by BrainVision.
 JOINT = re.compile(r"boundary$|-99(\.0)?$|edge\b|new segment", re.I)
-_BAD = re.compile("bad", re.I)
+BAD = re.compile("bad", re.I)
 _REMARK = re.compile(r"(comment|syncstatus)/", re.I)
 _SUMMED_LINES = ("STI101", "STI 014")  # Neuromag has the sum of its single lines in these.
 _SAME_EVENT = 2  # samples within which a trigger and an annotation are one event
+
+
+class AbsentEventError(ValueError):
+    """A file lacks an event that is wanted. It has those that are `present`."""
+
+    present: Sequence[str] = ()
 
 
 def find_events(
@@ -27,7 +33,7 @@ def find_events(
 ) -> pd.DataFrame:
     """The `sample` and the name of each `event`: those that are wanted, or else all of the fuller source."""
     annotated = _annotations(raw)
-    annotated = annotated[~(_matches(annotated, JOINT) | _matches(annotated, _BAD))]
+    annotated = annotated[~(_matches(annotated, JOINT) | _matches(annotated, BAD))]
     triggered = _triggers(raw, kinds)
     if wanted:
         both = pd.concat([annotated, triggered[~triggered["event"].isin(annotated["event"])]])
@@ -55,7 +61,11 @@ def find_events(
 def chosen_events(events: pd.DataFrame, wanted: Sequence[str], source: str) -> pd.DataFrame:
     names = events["event"].unique().tolist()
     if absent := [name for name in wanted if name not in names]:
-        raise ValueError(f"{source} has no event {listing(absent)}; it has {listing(names, 20) or 'none'}.")
+        error = AbsentEventError(
+            f"{source} has no event {listing(absent)}; it has {listing(names, 20) or 'none'}."
+        )
+        error.present = names
+        raise error
     return events[events["event"].isin(wanted)] if wanted else events
 
 

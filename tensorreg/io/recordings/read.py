@@ -53,9 +53,9 @@ def load(path: Path) -> Recording | mne.Evoked:
 
 
 def samples_of(
-    recording: Recording | mne.Evoked, path: Path, text: TextFormat
+    recording: Recording | mne.Evoked, path: Path, text: TextFormat, listed: pd.DataFrame | None = None
 ) -> tuple[LabelledArray, pd.DataFrame]:
-    """The epochs of a recording, and a row for each."""
+    """The epochs of a recording, and a row for each. Events that are `listed` elsewhere replace its own."""
     source = str(path)
     if isinstance(recording, mne.Evoked):
         values = recording.data[None]
@@ -69,7 +69,10 @@ def samples_of(
     kept = choose_channels(recording.info, kinds, text.channels, source)
     if isinstance(recording, mne.io.BaseRaw):
         _note_pauses(path)
-        events = find_events(recording, kinds, text.events, source)
+        if listed is None:
+            events = find_events(recording, kinds, text.events, source)
+        else:
+            events = chosen_events(listed, text.events, source)
         if not text.window:
             message = f"{source} was cut from −0.2 to 0.5 s around each event; window changes that."
             warnings.warn(message, stacklevel=2)
