@@ -47,8 +47,8 @@ def are_one_subjects_scans(names: Sequence[str] | np.ndarray) -> bool:
 
 
 def subjects_of(ids: np.ndarray) -> np.ndarray | None:
-    """Each sample's subject, if any has several. A study of one subject has no groups."""
+    """Each sample's subject, if any has several."""
     subjects = [f"sub-{own['sub']}" if (own := entities(name)) else None for name in ids]
-    if not repeated(filter(None, subjects)) or len(set(subjects)) == 1:
+    if not repeated(filter(None, subjects)):
         return None
     return np.array([subject or name for subject, name in zip(subjects, ids)])

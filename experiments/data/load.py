@@ -80,7 +80,8 @@ def load_data(
     if supervised and (drops_gaps or not takes_gaps):
         whole = whole[without_gaps(array, subjects.kept[whole], ids[whole], drops_gaps, excluded)]
     fields, own_coding = variables.take(whole).code(options, coding)
-    fields["groups"] = _groups(fields.get("groups"), ids[whole])
+    is_one_subject = options.name == "recordings" and len(set(np.ravel(subjects_of(ids)))) == 1
+    fields["groups"] = fields.get("groups") if is_one_subject else _groups(fields.get("groups"), ids[whole])
     note_codes(array.values, name_of(options))
     if fields["groups"] is None and supervised and subjects.table is not None:
         fields["groups"] = _repeated_subjects(subjects.table.take(whole), options, subjects.id_column)
