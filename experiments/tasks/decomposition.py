@@ -57,7 +57,7 @@ def fit_decomposition(session: Session, estimator: Any, data: Dataset) -> None:
         methods=found.methods,
     )
     if session.cfg.task.report:
-        found.page(record).write(folder / "report.html", folder / "figures")
+        found.page(record).write(folder / "report.html", folder / "figures", session.cfg.task.figure_format)
     answer = "\n".join([found.answer["verdict"], *found.answer["text"]])
     session.finish(record, f"\n{found.protocol}\n{score_lines(*found.contenders)}\n{answer}\n")
 

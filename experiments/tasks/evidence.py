@@ -12,7 +12,6 @@ import numpy as np
 import tensorreg
 from experiments.data import Dataset
 from experiments.tasks.entries import networks_of, open_image, read_question, run_entry_test
-from experiments.tasks.entries import read_regions as read_regions
 from experiments.tasks.session import Session
 from tensorreg.estimator.supervised import SupervisedModel
 from tensorreg.evaluation.result import Evaluation

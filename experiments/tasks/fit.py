@@ -9,7 +9,8 @@ from omegaconf import DictConfig
 from experiments.cluster import hold_samples, require_single_process
 from experiments.data import load_data
 from experiments.tasks.decomposition import fit_decomposition
-from experiments.tasks.evidence import read_regions, read_underlay
+from experiments.tasks.entries import read_question
+from experiments.tasks.evidence import read_underlay
 from experiments.tasks.models import build_model, is_decomposition, suited
 from experiments.tasks.preparation import with_preparation
 from experiments.tasks.session import open_session
@@ -55,9 +56,7 @@ def run_fit(cfg: DictConfig, folder: Path) -> None:
             require_single_process("prepare")
         if supervised:
             read_underlay(cfg.task.underlay, data)  # so that a wrong file is refused before any work
-            read_regions(cfg.task.regions, data)
-            if cfg.task.entry_test and data.arrays:
-                raise ValueError("task.entry_test takes one array.")
+            read_question(cfg.task, data)
             fit_supervised(session, estimator, data, X, kind)
         else:
             fit_decomposition(session, estimator, data)
@@ -78,6 +77,7 @@ def _check_task(cfg: DictConfig, estimator: Any) -> None:
     check_permutations(task.entry_test, 0, "task.entry_test")
     for rank in () if task.ranks == "auto" else np.ravel(task.ranks).tolist():
         check_integer("Each of task.ranks", rank)
+    check_option("task.figure_format", task.figure_format, ("svg", "pdf"))
     check_flags(task, "baseline", "report")
     if task.bootstrap != "auto" and check_integer("task.bootstrap", task.bootstrap, 0) == 1:
         raise ValueError("task.bootstrap must be auto, at least 2, or 0 for no intervals; got 1.")

@@ -106,6 +106,6 @@ def finish(session: Session, found: Evaluation, reading: Reading, data: Dataset,
     if not is_writer():
         return
     if session.cfg.task.report:
-        page.write(session.folder / "report.html", session.folder / "figures")
+        page.write(session.folder / "report.html", session.folder / "figures", session.cfg.task.figure_format)
     answer = "\n".join([found.answer["verdict"], *found.answer["text"]])
     session.finish(record, f"\n{found.protocol}\n{score_lines(*found.contenders)}\n{answer}\n")

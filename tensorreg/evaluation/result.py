@@ -1,7 +1,7 @@
 """The result of `evaluate`."""
 
 import os
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, replace
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
@@ -141,6 +141,9 @@ class Evaluation(Findings):
         intervals: "BootstrapResult | None" = None,
         stability: "StabilityResult | None" = None,
         entries: Any = None,
+        underlay: Any = None,
+        figures: str | os.PathLike[str] | None = None,
+        figure_format: str = "svg",
     ) -> None:
         """Write the report as one HTML file, which needs no network and no script.
 
@@ -154,8 +157,16 @@ class Evaluation(Findings):
             What `stability_selection` gave for `model`, to mark the stable entries.
         entries : EntryTest, optional
             What `entry_test` gave for these data, to mark the entries that go with the target.
+        underlay : nibabel image, optional
+            For scans, the anatomy to draw the maps on.
+        figures : str or path, optional
+            A folder that gets each figure as a file of its own.
+        figure_format : "svg" or "pdf"
+            That of those files.
         """
-        self.page(reports.Reading(intervals=intervals, stability=stability, entries=entries)).write(path)
+        shown = reports.Reading(intervals=intervals, stability=stability, entries=entries, underlay=underlay)
+        networks = None if entries is None else entries.networks
+        self.page(replace(shown, networks=networks)).write(path, figures, figure_format)
 
     def page(self, reading: "reports.Reading") -> "reports.Page":
         return reports.supervised_page(self, reading)

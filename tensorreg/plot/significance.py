@@ -22,7 +22,7 @@ from tensorreg.plot.style import (
     new_figure,
     new_panels,
 )
-from tensorreg.plot.weights import _draw_scalp
+from tensorreg.plot.weights import draw_scalp
 
 
 def significance_map(
@@ -98,7 +98,7 @@ def cluster_scalps(channels: Mode, members: np.ndarray, titles: Sequence[str], l
     figure, axes = new_panels(len(titles), 4, 2.4)
     figure.set_figwidth(2.25 * len(titles) + 0.7)
     for column, (ax, title) in enumerate(zip(axes, titles)):
-        _draw_scalp(ax, channels, channels.places, column)
+        draw_scalp(ax, channels, channels.places, column)
         ax.images[0].set_clim(np.abs(channels.factor).max() * np.array([-1.4, 1.4]))
         x, y = channels.places[members[:, column]].T
         ax.scatter(x, y, 22, "white", edgecolors="black", linewidths=0.8)

@@ -76,7 +76,7 @@ def draw_modes(modes: Sequence[Mode], columns: Sequence[int], classes: np.ndarra
             if mode.places is None:
                 _draw(ax, mode, column, inches)
             else:
-                _draw_scalp(ax, mode, mode.places, column)
+                draw_scalp(ax, mode, mode.places, column)
             annotate(ax, x=mode.name if column == columns[-1] else None)
         owner = "" if classes is None else f"\nclass {shown(classes[column], 14)}"
         row[0].set_ylabel(f"component {column + 1}{owner}", fontsize=9, parse_math=False)
@@ -110,7 +110,7 @@ def _draw(ax: Axes, mode: Mode, column: int, inches: float) -> None:
     label_entries(ax.xaxis, mode.labels, np.abs(weights), inches, at)
 
 
-def _draw_scalp(ax: Axes, mode: Mode, places: np.ndarray, column: int) -> None:
+def draw_scalp(ax: Axes, mode: Mode, places: np.ndarray, column: int) -> None:
     """Seen from above with the nose up. Each point takes the weights of the sensors near it."""
     known = np.isfinite(places[:, 0])
     points, weights, labels = places[known], mode.factor[known, column], np.asarray(mode.labels)[known]

@@ -27,6 +27,7 @@ _MAPS = {
     "coefficients": ("Weights", "What one standard deviation of each entry adds to the model's score."),
     "pattern": ("Activation pattern", "Each entry's correlation with the model's score."),
 }
+_UNITS = {"coefficients": "score per standard deviation", "pattern": "correlation"}
 
 
 @dataclass(frozen=True)
@@ -71,27 +72,23 @@ class LinearReport:
             yield Text("The model has no component: every weight is zero at the chosen penalty.")
             return
         values = {"coefficients": model.coef_ * self.seen.spread, "pattern": self.seen.pattern()[1]}
-        entries, captions = self.reading.entries, dict(_MAPS)
-        marked = entries is not None and not self.suffix
-        if marked and (entries.pvalues <= 0.05).any():
-            values["entries"] = np.where(entries.pvalues <= 0.05, values["pattern"], 0)
-            captions["entries"] = (
-                "Significant entries",
-                "The pattern, where the family-wise p is at most 0.05.",
-            )
+        entries = None if self.suffix else self.reading.entries
         pictures = []
         for name, array in values.items():
             if space is not None and space.affine is not None and array.ndim == len(space.shape) == 3:
                 under = self.reading.underlay
                 under = anatomy_of(self.seen.mean, self.seen.spread, space) if under is None else under
-                figure = scan_map(space.to_image(array, per_block=False), under, space.affine)
-                how = "Cuts through the strongest voxel;"
+                figure = scan_map(space.to_image(array, per_block=False), under, space.affine, _UNITS[name])
+                how = "Weak voxels fade;"
+            elif self.mirrored and array.ndim == spread.ndim == 2:
+                figure = plot.connectome_map(array, self.modes[0].labels, self.reading.networks, _UNITS[name])
+                how = "White is zero;"
             else:
                 figure = plot.coefficient_map(
                     model, values=array.reshape(-1, *spread.shape) if array.ndim > spread.ndim else array
                 )
                 how = "The strongest slices are shown. " * (array.ndim > 2) + "White is zero;"
-            heading, caption = captions[name]
+            heading, caption = _MAPS[name]
             pictures.append(Picture.of(name + self.suffix, figure, f"{caption} {how} {self.signs}", heading))
         yield Row(pictures)
         yield Text(
@@ -99,11 +96,9 @@ class LinearReport:
             "model predicts; the pattern says where the data carry the signal.",
             "note",
         )
-        if entries is not None and not self.suffix:
-            yield from _tested(entries)
         if model.coef_.ndim == len(self.modes):
             yield from self._leaders(
-                values["pattern"], values["coefficients"], entries.pvalues if marked else None
+                values["pattern"], values["coefficients"], None if entries is None else entries.pvalues
             )
 
     def _leaders(
@@ -250,21 +245,3 @@ class LinearReport:
         coef, intercept = self.model.coef_, self.model.intercept_
         facts = {"Non-zero coefficients": f"{np.count_nonzero(coef):,} of {coef.size:,}"}
         return facts | ({} if np.ndim(intercept) else {"Intercept": number(intercept)})
-
-
-def _tested(entries: Any) -> Iterator[Block]:
-    table = entries.regions
-    pvalues, what = (entries.pvalues, "entries") if table is None else (table["pvalue"].to_numpy(), "regions")
-    yield Heading(f"Which {what} go with the target")
-    yield Text(
-        f"{(pvalues <= 0.05).sum():,} of {pvalues.size:,} {what} do, at a family-wise error of 0.05 from "
-        f"{entries.n_permutations:,} permutations. Each is tested on its own, given the covariates and with "
-        "no model. A weight says instead what an entry adds beside all the others, so the two can differ."
-    )
-    if table is not None:
-        best = table.sort_values("statistic", key=np.abs, ascending=False).head(MOST_LISTED)
-        rows = [
-            [own["region"], signed(own["statistic"]), f"{own['pvalue']:.3g}"]
-            for own in best.to_dict("records")
-        ]
-        yield Table(["region", "statistic", "family-wise p"], rows, compact=True)

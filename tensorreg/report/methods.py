@@ -177,9 +177,6 @@ def _evidence(found: Evaluation, reading: Reading) -> Iterator[str]:
             "false ones expected."
         )
     if reading.entries is not None:
-        yield (
-            f"Each entry's association with the target was tested with {reading.entries.n_permutations:,} "
-            "permutations, with the family-wise error held by the maximum statistic (Winkler et al. 2014)."
-        )
+        yield reading.entries.describe()
     if isinstance(final_step(found.model), TensorEstimator):
         yield "The weights were interpreted beside their activation pattern (Haufe et al. 2014)."

@@ -12,6 +12,7 @@ from tensorreg.labels.labels import bare, read_mode_labels
 from tensorreg.outcomes.choose import readout_of, without_samples
 from tensorreg.report.common import answer_section, methods_section, mode_facts, run_section, warnings_section
 from tensorreg.report.ensemble import ensemble_sections
+from tensorreg.report.entries.section import entries_section
 from tensorreg.report.linear import LinearReport
 from tensorreg.report.methods import methods_paragraph, sample_size
 from tensorreg.report.page import Block, Facts, Page, Section, Text
@@ -34,6 +35,7 @@ def supervised_page(found: Evaluation, reading: Reading) -> Page:
             warnings_section(found.warnings),
             scores_section(found),
             *_model_sections(found, reading, doubt),
+            entries_section(found.study, reading, found.study.outcome.rises(found.target_name)),
             Section("Data", [Facts(_data_facts(found, reading))]),
             methods_section(methods_paragraph(found, reading)),
             run_section(reading.record),

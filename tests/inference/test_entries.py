@@ -69,8 +69,11 @@ def test_the_runner_marks_the_entries(rng, tmp_path):
     (tmp_path / "regions.csv").write_text("network\n" + "\n".join("aabbcc"))
     words = ["model=ridge", "task.folds=0", "task.entry_test=99", *arrays(tmp_path, X, X[:, :2, 0].sum(1))]
     assert "Significant entries" in run(tmp_path / "entries", *words).page
-    table = run(tmp_path / "regions", *words, f"task.regions={tmp_path}/regions.csv").table("regions")
-    assert table.query("pvalue <= 0.05")["region"].tolist() == ["a × 0"]
+    words += [f"task.regions={tmp_path}/regions.csv", "task.figure_format=pdf"]
+    result = run(tmp_path / "regions", *words)
+    assert result.table("regions").query("pvalue <= 0.05")["region"].tolist() == ["a × 0"]
+    assert "Which regions go with" in result.page
+    assert (result.folder / "figures/entries.pdf").read_bytes().startswith(b"%PDF")
 
 
 def test_survival_may_be_a_table(rng):
