@@ -42,3 +42,5 @@ from tensorreg.runtime.progress import showing_progress as showing_progress
 
 __version__: str
 __all__: list[str]
+from tensorreg.evaluation.subjects.within import WithinEvaluation as WithinEvaluation
+from tensorreg.evaluation.subjects.within import evaluate_within as evaluate_within

@@ -11,7 +11,7 @@ import pytest
 import tensorreg
 from tensorreg.runtime.docstrings import entries
 
-RESULTS = ("Evaluation", "GLMInference", "EntryTest")  # which only the library builds
+RESULTS = ("Evaluation", "WithinEvaluation", "GLMInference", "EntryTest")  # which only the library builds
 
 
 def public_names():

@@ -2,6 +2,9 @@
 name: fit
 # Supervised models: the outer folds, each tuned on its own training part. 0 holds nothing out.
 folds: 5
+# With groups: new scores one model on groups that it has not seen. within gives each group, such as a subject, a model
+# of its own, and tests across them.
+design: new
 # How many times the outer folds are drawn.
 repeats: 1
 # For model=auto, ridge and ensemble: classes, numbers or ordinal. auto looks at the target's values.

@@ -15,6 +15,7 @@ from experiments.tasks.models import build_model, is_decomposition, suited
 from experiments.tasks.preparation import with_preparation
 from experiments.tasks.session import open_session
 from experiments.tasks.supervised import fit_supervised
+from experiments.tasks.within import fit_within
 from tensorreg.estimator.arguments import check_flags, check_integer, check_number, check_option
 from tensorreg.inference.outer.folds import check_repeats
 from tensorreg.inference.permutation import check_permutations
@@ -57,7 +58,10 @@ def run_fit(cfg: DictConfig, folder: Path) -> None:
         if supervised:
             read_underlay(cfg.task.underlay, data)  # so that a wrong file is refused before any work
             read_question(cfg.task, data)
-            fit_supervised(session, estimator, data, X, kind)
+            if cfg.task.design == "within":
+                fit_within(session, estimator, data, X)
+            else:
+                fit_supervised(session, estimator, data, X, kind)
         else:
             fit_decomposition(session, estimator, data)
 
@@ -73,6 +77,7 @@ def _check_task(cfg: DictConfig, estimator: Any) -> None:
     check_repeats(task.repeats, "task.repeats")
     check_number("task.holdout", task.holdout, 0, 0.9)
     check_number("task.max_false", task.max_false, 0, strict=True)
+    check_option("task.design", task.design, ("new",) if is_decomposition(estimator) else ("new", "within"))
     check_option("task.exchange", task.exchange, EXCHANGES)
     check_permutations(task.entry_test, 0, "task.entry_test")
     for rank in () if task.ranks == "auto" else np.ravel(task.ranks).tolist():

@@ -9,6 +9,7 @@ from numpy.testing import assert_allclose
 
 from experiments.data import load_data
 from tensorreg.io import read_array, read_recordings, read_table
+from tests.runner.command import run
 
 CHANNELS = ["Fz", "Cz", "Pz", "C3", "C4"]
 WINDOW = [0, 0.05]
@@ -129,3 +130,19 @@ def test_fieldtrips_trials_have_their_channels_times_and_codes(tmp_path, rng):
         12,
     ]
     assert read_recordings(tmp_path, events=["12"])[0].values.shape == (4, 2, 5)
+
+
+def test_the_runner_gives_each_subject_a_model_and_tests_the_population(tmp_path):
+    root = write_bids(tmp_path / "study", subjects=6, runs=3)
+    words = [
+        "model=ridge",
+        "model.priors=independent",
+        "data=recordings",
+        f"data.x={root}",
+        "data.window=[0,0.05]",
+    ]
+    test = ["task.entry_test=99", "task.population=true", "task.statistic=tfce"]
+    result = run(tmp_path / "out", *words, "task.design=within", *test)
+    assert result.metrics["within"]["pvalue"] == 1 / 64 and result.table("subjects")["runs"].eq(3).all()
+    assert result.table("predictions")["sample"].str.fullmatch(r"sub-0\d_task-a_run-\d_epoch-\d").all()
+    assert "Pz" in result.table("clusters")["span_channel"][0] and "On the scalp" in result.page
