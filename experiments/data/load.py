@@ -48,9 +48,7 @@ def load_data(
     turned, masked, aligned and coded as its were.
     """
     if config["name"] == "several":
-        if not supervised:
-            raise ValueError("A decomposition takes one array; data=several is for model=ensemble.")
-        return load_several(config, coding, partial(load_data, missing=missing))
+        return load_several(config, coding, partial(load_data, supervised=supervised, missing=missing))
     takes_gaps = not supervised or missing == "impute"
     if config["name"] not in _SOURCES:
         data = _load_named(config, needs_target=supervised and coding is None)
