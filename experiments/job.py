@@ -22,6 +22,7 @@ from experiments.cluster.records import (
     job_config,
     read_record,
 )
+from experiments.known_keys import check_keys
 
 # Each takes (cfg, folder), and is imported only when it is chosen.
 TASKS = {
@@ -44,6 +45,7 @@ def run_job(cfg: DictConfig) -> None:
     if not hydra.verbose and hydra.job_logging.get("root") is None:
         logging.getLogger().setLevel(logging.WARNING)  # or Hydra prints libraries' notes as its own
     try:
+        check_keys(cfg, hydra.overrides.task)
         _keep_settings_of_launch(cfg, folder, list(hydra.overrides.task))
         job_config.set(OmegaConf.to_container(cfg))
         if cfg.get("study"):

@@ -36,7 +36,7 @@ def describe_mistake(error: BaseException, known_keys: Callable[[], list[str]]) 
         group, _, choice = str(error.missing_cfg_file).rpartition("/")
         return f"There is no {group}={choice}. Choose from {', '.join(sorted(error.options))}."
     if isinstance(error, HydraException) and (found := re.match(r"Could not override '([^']+)'", first)):
-        return _unknown_key(found[1], known_keys())
+        return unknown_key(found[1], known_keys())
     if isinstance(error, HydraException | OmegaConfBaseException):
         cause = str(error.__cause__ or "").strip().partition("\n")[0]
         text = _without_details(text) + (f": {cause}" if cause not in text else "")
@@ -47,7 +47,7 @@ def _without_details(text: str) -> str:
     return re.split(r"\n\s*(?:Config search path|full_key):", text)[0]
 
 
-def _unknown_key(key: str, known: list[str]) -> str:
+def unknown_key(key: str, known: list[str]) -> str:
     group, _, name = key.rpartition(".")
     beside = [each.rpartition(".")[2] for each in known if each.rpartition(".")[0] == group]
     elsewhere = [each for each in known if each.rpartition(".")[2] == name and each != key]

@@ -17,6 +17,7 @@ from omegaconf import OmegaConf
 
 from experiments.cluster.records import flatten
 from experiments.job import LoneJobError
+from experiments.known_keys import config_folder
 from experiments.mistakes import describe_mistake
 from experiments.own_config import register
 from tensorreg.runtime.runner import call_runner
@@ -28,12 +29,6 @@ _OPTIONS = (
     "--cfg/-c --info/-i --package/-p --config-path/-cp --config-name/-cn --config-dir/-cd "
     "--experimental-rerun"
 )
-
-
-def config_folder() -> Path:
-    """`configs/` is inside this package in a wheel, and beside it in a checkout."""
-    package = Path(__file__).resolve().parent
-    return package / "configs" if (package / "configs").is_dir() else package.parent / "configs"
 
 
 def _known_keys() -> list[str]:

@@ -78,7 +78,7 @@ def load_data(
     if supervised and (drops_gaps or not takes_gaps):
         whole = whole[without_gaps(array, subjects.kept[whole], ids[whole], drops_gaps, excluded)]
     fields, own_coding = variables.take(whole).code(options, coding)
-    is_one_subject = options.name == "recordings" and len(set(np.ravel(subjects_of(ids)))) == 1
+    is_one_subject = options.name == "recordings" and fields.get("groups") is None
     fields["groups"] = fields.get("groups") if is_one_subject else _groups(fields.get("groups"), ids[whole])
     note_codes(array.values, name_of(options))
     if fields["groups"] is None and supervised and subjects.table is not None:

@@ -93,7 +93,10 @@ def id_column(table: Table, labels: np.ndarray, options: Options, is_named: bool
         return None
 
     def merit(column: Column) -> tuple[float, int, bool, bool]:
-        ids, exact = column.text(), locate(labels, column.text())
+        ids = column.text()
+        # R puts an X before a name that is a number.
+        exact = locate(_numbers_of(labels) if made_up else labels, ids)
+        exact = max(exact, locate(labels, ids), key=lambda rows: (rows >= 0).sum())
         # A counter becomes any numbered ids by a prefix, and measurements may hold a few small numbers.
         rows = exact if made_up or (only_count(ids) and not _is_named(column)) else find_rows(labels, ids)
         share = (rows >= 0).sum() / min(len(labels), len(ids))
@@ -108,12 +111,12 @@ def id_column(table: Table, labels: np.ndarray, options: Options, is_named: bool
             message = f"The rows of {table.source} were matched to the samples by their numbers. {BY_ORDER}"
             warnings.warn(message, stacklevel=2)
         return best
-    if not made_up:
-        _check_order(table, labels, [own for own in candidates if own.name in table.names])
+    if not made_up or labels[0].startswith("X"):
+        _check_order(table, labels, [own for own in candidates if own.name in table.names], made_up)
     return None
 
 
-def _check_order(table: Table, labels: np.ndarray, columns: list[Column]) -> None:
+def _check_order(table: Table, labels: np.ndarray, columns: list[Column], may_be_made_up: bool) -> None:
     """Where the table has ids of its own, refuse to go by order, or say so if it only may have."""
     distinct = [own for own in columns if not repeated(own.text())]
     # Unnamed numbers are a matrix's values, or left from the table that these rows were taken from.
@@ -123,7 +126,7 @@ def _check_order(table: Table, labels: np.ndarray, columns: list[Column]) -> Non
             f"The samples are labelled {listing(labels, 3)}, but column {column.name!r} of "
             f"{table.source} has {listing(column.text(), 3)}."
         )
-        if _is_named(column) and not only_count(column.text()):
+        if _is_named(column) and not (only_count(column.text()) or may_be_made_up):
             raise ValueError(f"{problem} Name the column of their ids with data.id. {BY_ORDER}")
         message = f"{problem} No column has their ids, so the rows were taken in order."
         warnings.warn(f"{message} data.by_order=true confirms that.", stacklevel=3)
@@ -133,9 +136,13 @@ def _is_named(column: Column) -> bool:
     return is_index_name(column.name) or is_id_name(column.name) or is_subject_name(column.name)
 
 
+def _numbers_of(labels: np.ndarray) -> list[str]:
+    return [re.sub("^[VX]", "", label) for label in labels]
+
+
 def only_count(labels: np.ndarray) -> bool:
     """As the labels do that pandas and R make up: 0, 1, 2 or 1, 2, 3 or V1, V2, V3."""
-    numbers = [re.sub("^[VX]", "", label) for label in labels]
+    numbers = _numbers_of(labels)
     return any(numbers == [str(first + i) for i in range(len(labels))] for first in (0, 1))
 
 

@@ -12,6 +12,7 @@ from experiments.data.options import Options
 from experiments.data.rows import id_parts
 from experiments.data.subjects import Subjects
 from tensorreg.io.tables.columns import Column
+from tensorreg.labels.events import as_events, check_follow_up, marks_censoring
 from tensorreg.labels.names import (
     is_index_name,
     listing,
@@ -69,6 +70,9 @@ class Variables:
 
     def complete(self, ids: np.ndarray, drop: bool) -> np.ndarray:
         """The positions of the samples that have every value."""
+        if "event" in self.others and self.target is not None and self.target.missing().any():
+            name = f"{self.target.name!r} in {self.target.source}"
+            check_follow_up(_events(self.others["event"]), self.target.missing(), name)
         whole = np.ones(len(ids), dtype=bool)
         for column in self.columns:
             missing = column.missing()
@@ -116,7 +120,7 @@ class Variables:
             fields |= {
                 "y": y,
                 "target_name": self.target.name,
-                "grades": options.grades or list(self.target.order),
+                "grades": options.grades or list(self.target.order or self.target.value_labels),
             }
         if fitted is None:
             columns, levels = self.covariates, [_levels(column, declared) for column in self.covariates]
@@ -168,14 +172,20 @@ def _only_other(subjects: Subjects, used: list[Column], needed: bool) -> Column 
 
 
 def _events(column: Column) -> np.ndarray:
-    words = {"true": 1.0, "yes": 1.0, "false": 0.0, "no": 0.0}
-    if column.is_numeric():
-        return column.numbers()
-    for position in np.flatnonzero([text.lower() not in words for text in column.text()])[:1]:
+    """1 where the event happened, and NaN where that is not known."""
+    words = {"true": 1.0, "yes": 1.0, "y": 1.0, "false": 0.0, "no": 0.0, "n": 0.0}
+    texts = np.char.lower(column.text())
+    censored = [code for label, code in column.value_labels.items() if marks_censoring(label)]
+    if censored and len(column.value_labels) == 2:  # the labels settle it, whatever the codes
+        return np.where(column.missing(), np.nan, column.numbers() != censored[0])
+    is_spelled = np.isin(texts, list(words)) | column.missing()
+    if column.is_numeric() or (column.value_labels and not is_spelled.all()):
+        return as_events(column.numbers(), column.name)
+    for position in np.flatnonzero(~is_spelled)[:1]:
         raise ValueError(
             f"{column.where(position)} holds {str(column.text()[position])!r}. An event is 1 or 0."
         )
-    return np.array([words[text.lower()] for text in column.text()])
+    return as_events(np.array([words.get(text, np.nan) for text in texts]), column.name)
 
 
 def _finite(column: Column, values: np.ndarray) -> np.ndarray:

@@ -1,6 +1,7 @@
 """What the tasks share: a claimed folder, steps that are announced and recorded, and the run's record."""
 
 import json
+import os
 import platform
 import shlex
 import sys
@@ -11,11 +12,13 @@ from importlib.metadata import version
 from pathlib import Path
 from typing import Any, cast
 
+import numpy as np
 from hydra.core.hydra_config import HydraConfig
 from omegaconf import DictConfig, OmegaConf
 
 import tensorreg
 from experiments.cluster import Run, claim_run, is_writer, job
+from experiments.cluster.records import flatten
 from experiments.data import Dataset
 from experiments.own_config import PREFIX
 from tensorreg.estimator.arguments import check_integer
@@ -26,6 +29,7 @@ from tensorreg.runtime.progress import showing_progress
 from tensorreg.samples import resolve_device
 
 MODEL_FILE = "model.safetensors"
+_PAIRED = (".hdr", ".img")
 _LIBRARIES = ("torch", "numpy", "numba", "tensorly", "scikit-learn", "hydra-core")
 
 
@@ -67,6 +71,7 @@ class Session(Steps):
         names = ("y", "covariates", "groups", "sample_weight", "offset", "sample_ids")
         others |= {f"array {name}": own.values for name, own in list(data.arrays.items())[1:]}
         others |= {} if data.event is None else {"event": data.event}
+        others |= _descriptions(data) | _named_files(self.cfg)
         self.run.check_data(X=X, **{name: getattr(data, name) for name in names}, **others)
         if self.run.finished:
             self.say(f"This run has already finished. Its results are in {self.folder}")
@@ -111,6 +116,43 @@ def open_session(cfg: DictConfig, folder: Path, ignoring: tuple[str, ...] = ()) 
     settings.get("model", {}).pop("verbose", None)
     with job(cfg.device) as device, claim_run(folder, settings, cfg.checkpoint_seconds) as run:
         yield Session(cfg, run, str(resolve_device(device)))
+
+
+def _descriptions(data: Dataset) -> dict[str, Any]:
+    """What the data's files say beside their numbers. The stored model and the report depend on it."""
+    arrays = data.arrays or {"X": data.labelled()}
+    return {
+        "the labels of the modes": [[array.names, array.labels] for array in arrays.values()],
+        "the places of the entries": [array.space and array.space.describe() for array in arrays.values()],
+        "the names of the variables": [
+            data.covariate_names,
+            data.outcome_names,
+            data.grades,
+            data.categories,
+        ],
+        "the subjects' table": data.columns,
+    }
+
+
+def _named_files(cfg: DictConfig) -> dict[str, list[np.ndarray]]:
+    """The bytes of each file that a key outside `data` names: an atlas, an underlay, or fixed loadings."""
+    settings = cast(dict[str, Any], OmegaConf.to_container(cfg, resolve=True))
+    files = {}
+    for key, value in flatten({name: settings.get(name) for name in ("task", "model", "prepare")}).items():
+        paths = [Path(text) for text in map(os.path.expanduser, _texts(value)) if os.path.isfile(text)]
+        # An Analyze image is two files.
+        paths += [path.with_suffix(end) for path in paths if path.suffix in _PAIRED for end in _PAIRED]
+        if paths:
+            files[f"the file of {key}"] = [np.fromfile(path, np.uint8) for path in paths if path.is_file()]
+    return files
+
+
+def _texts(value: object) -> Iterator[str]:
+    if isinstance(value, str):
+        yield value
+    elif isinstance(value, list | dict):
+        for item in value.values() if isinstance(value, dict) else value:
+            yield from _texts(item)
 
 
 def _command() -> str:

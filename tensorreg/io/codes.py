@@ -6,6 +6,8 @@ from typing import Any
 
 import numpy as np
 
+from tensorreg.labels.names import as_text
+
 _USUAL = [sign * int(digit * count) for digit in "987" for count in range(1, 8) for sign in (-1, 1)]
 _CODES = [code for code in _USUAL if code < 0 or code >= 99] + [-32767, -32768, -999.9, -99.9, -9.99, -999.99]
 _MOST_SEEN = 2**22
@@ -38,19 +40,45 @@ def decoded(values: np.ndarray, declared: Mapping[str, Any]) -> np.ndarray:
     """Stored values as the CF conventions' attributes say to read them. Gaps are judged before scaling."""
     if values.dtype.kind not in "iuf" or not declared:
         return values
-    own = {key: np.ravel(value) for key, value in declared.items()}
-    gaps = _holds(values, [float(code) for key in DECLARING[:2] for code in own.get(key, ())])
-    if values.dtype.kind == "i" and own.get("_Unsigned", [""])[0] in ("true", b"true"):
-        values = values.view(values.dtype.str.replace("i", "u"))
-    low, high = own.get(
-        "valid_range", [own.get("valid_min", [-np.inf])[0], own.get("valid_max", [np.inf])[0]]
-    )
-    scale, offset = own.get("scale_factor", [1])[0], own.get("add_offset", [0])[0]
+    numbers = {key: np.ravel(value) for key, value in declared.items() if np.ravel(value).dtype.kind in "iuf"}
+    if len(numbers.get("valid_range", ())) == 2:
+        numbers["valid_min"], numbers["valid_max"] = np.split(numbers["valid_range"], 2)
+    stored = values.dtype
+    values = values.view(_meant_type(stored, declared.get("_Unsigned"), numbers))
+    # An attribute of the stored type has the same bits as the values, and is meant as they are.
+    numbers = {key: _as_meant(value, stored, values.dtype) for key, value in numbers.items()}
+    gaps = _holds(values, [code for key in DECLARING[:2] for code in numbers.get(key, ())])
+    scale = numbers.get("scale_factor", [1])[0]
+    offset = numbers.get("add_offset", [0])[0]
     unpacked = values if (scale, offset) == (1, 0) else values * np.float64(scale) + np.float64(offset)
-    # Some programs state the range in the unpacked unit, which its type then shows.
-    judged = unpacked if isinstance(high, np.floating) and values.dtype.kind != "f" else values
-    gaps = gaps | (judged < low) | (judged > high)
+    for key, is_beyond in (("valid_min", np.less), ("valid_max", np.greater)):
+        if key in numbers:
+            # Some programs state the range in the unpacked unit, which its type then shows.
+            judged = unpacked if numbers[key].dtype.kind == "f" and stored.kind != "f" else values
+            with np.errstate(over="ignore"):
+                bound = numbers[key].astype(judged.dtype) if stored.kind == "f" else numbers[key]
+            gaps = gaps | is_beyond(judged, bound[0])
     return np.where(gaps, np.nan, unpacked) if gaps.any() else unpacked
+
+
+def _meant_type(stored: np.dtype, unsigned: Any, numbers: Mapping[str, np.ndarray]) -> np.dtype:
+    """Classic netCDF has no unsigned types. `_Unsigned` marks them, or a valid range that only they hold."""
+    flag = as_text(np.ravel(unsigned)[0]).lower()
+    if stored.kind == "u" and flag == "false":
+        return np.dtype(stored.str.replace("u", "i"))
+    if stored.kind != "i":
+        return stored
+    highest = numbers.get("valid_max", np.zeros(1))
+    is_wider = highest.dtype.kind in "iu" and np.iinfo(stored).max < int(highest[0]) < 2 ** (
+        8 * stored.itemsize
+    )
+    by_range = is_wider and numbers.get("valid_min", [0])[0] >= 0
+    return np.dtype(stored.str.replace("i", "u")) if flag == "true" or by_range else stored
+
+
+def _as_meant(attribute: np.ndarray, stored: np.dtype, meant: np.dtype) -> np.ndarray:
+    is_alike = attribute.dtype.kind in "iu" and stored != meant
+    return attribute.astype(meant) if is_alike else attribute
 
 
 def note_codes(values: np.ndarray, source: str) -> None:

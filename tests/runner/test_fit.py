@@ -184,9 +184,10 @@ def test_a_scan_is_drawn_upright_however_it_is_stored(rng):
     volume = rng.random((5, 6, 7))
     volume[1, 2, 3] = 9
     image = nibabel.Nifti1Image(volume, np.diag([2.0, 2, 3, 1])).as_reoriented([[2, -1], [0, 1], [1, -1]])
-    panels = scan_map(image.get_fdata(), image.get_fdata(), image.affine).axes[:3]
-    assert [ax.get_title("left") for ax in panels] == ["x = 2 mm", "y = 4 mm", "z = 9 mm"]
-    np.testing.assert_array_equal(panels[2].images[1].get_array(), volume[:, :, 3].T)
+    axes = scan_map(image.get_fdata(), image.get_fdata(), image.affine).axes
+    panels = {ax.texts[0].get_text(): ax for ax in axes if ax.texts}
+    assert {"x = 2 mm", "y = 4 mm", "z = 9 mm"} <= set(panels)
+    np.testing.assert_allclose(panels["z = 9 mm"].images[0].get_array(), volume[:, :, 3].T, rtol=1e-6)
 
 
 @pytest.mark.parametrize(

@@ -9,8 +9,8 @@ import pandas as pd
 from tensorreg.io.contents import TOO_LARGE, Item, held_table
 from tensorreg.io.files import check_memory, reading, require, suffix_of
 from tensorreg.io.labelled import LabelledArray
-from tensorreg.io.tables.columns import Table
-from tensorreg.labels.names import as_labels, is_id_name, is_index_name, listing, repeated
+from tensorreg.io.tables.columns import VALUE_LABELS, Table
+from tensorreg.labels.names import as_labels, as_text, is_id_name, is_index_name, listing, repeated
 
 
 def open_frame(path: Path) -> Item:
@@ -28,11 +28,17 @@ def open_frame(path: Path) -> Item:
         with reading(path, "an SPSS file"):
             coded, named = (pd.read_spss(path, convert_categoricals=flag) for flag in (False, True))
     # Labels make categories only where every value has one. A scale may name just its two ends.
+    codes = {}
     for name, column in named.items():
         if isinstance(column.dtype, pd.CategoricalDtype) and all(
             isinstance(own, str) for own in column.dropna()
         ):
-            coded[name] = column
+            lowest = coded[name].groupby(column, observed=True).min().sort_values()
+            is_ordinal = named.attrs.get("variable_measure", {}).get(name) == "ordinal"
+            if pd.api.types.is_numeric_dtype(lowest):
+                codes[name] = {as_text(label): float(code) for label, code in lowest.items()}
+            coded[name] = column.cat.set_categories(lowest.index.tolist(), ordered=is_ordinal)
+    coded.attrs = {VALUE_LABELS: codes}
     return held_table(coded)
 
 

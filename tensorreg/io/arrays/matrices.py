@@ -26,6 +26,7 @@ from tensorreg.io.tables.numerals import (
     is_number,
     is_word,
 )
+from tensorreg.io.tables.preamble import with_plain_head
 from tensorreg.io.tables.text import TextFormat, detect_encoding, open_text
 from tensorreg.io.tables.workbooks import WORKBOOKS, read_sheet
 from tensorreg.labels.names import is_id_name, repeated
@@ -35,7 +36,7 @@ _PLAIN = re.compile(r"[-+.0-9eE]+(?:(,|[ \t]+)[-+.0-9eE]+)*")
 
 def read_matrix(path: Path, text: TextFormat, sheet: str | None = None) -> LabelledArray:
     if suffix_of(path) in WORKBOOKS:
-        block = find_block(read_sheet(path, sheet, text.decimal), path)
+        block = find_block(_plain(read_sheet(path, sheet, text.decimal), text, path), path)
         return _from_block(block, Numerals(stated=text.decimal), text, path)
     # Each cell becomes a Python string on the way.
     check_memory(f"Reading {path}", [8 * path.stat().st_size], np.uint8, "Store it as a .npy file.")
@@ -51,11 +52,15 @@ def read_matrix(path: Path, text: TextFormat, sheet: str | None = None) -> Label
         return LabelledArray.plain(plain)
     delimiter = text.delimiter or detect_delimiter(_telling_lines(lines))
     rows = parse_rows(lines, delimiter, path)
-    block = find_block(rows, path)
+    block = find_block(_plain(rows, text, path), path)
     array = _from_block(block, Numerals.of_file((), delimiter, text.decimal), text, path)
     if block.numbers[-1] == len(rows):
         check_ending(lines[-HEAD_ROWS:], delimiter, path)
     return array
+
+
+def _plain(rows: list[Row], text: TextFormat, path: Path) -> list[Row]:
+    return rows if text.header is False else with_plain_head(rows, str(path))
 
 
 def _read_plain(lines: list[str], text: TextFormat, path: Path) -> np.ndarray | None:

@@ -65,6 +65,7 @@ def save(model: Any, path: FilePath, *, metadata: Mapping[str, Any] | None = Non
         "metadata": json.dumps(dict(metadata or {}), default=_plain),
     }
     header["sha256"] = _digest(header["model"], encoder.arrays)
+    header["metadata_sha256"] = _digest(header["metadata"], {})
     with atomic_path(path) as temporary:
         temporary.write_bytes(safetensors.numpy.save(encoder.arrays, header))
 
@@ -175,6 +176,9 @@ def _read_header(path: Path) -> dict[str, str]:
             f"{path} has format version {version}, from tensorreg {header.get('tensorreg_version', '?')}. "
             f"That is newer than the version {FORMAT_VERSION} that this release reads. Upgrade tensorreg."
         )
+    # The metadata have a checksum of their own, so that they can be checked without reading the arrays.
+    if "metadata_sha256" in header and header["metadata_sha256"] != _digest(header.get("metadata", ""), {}):
+        raise ValueError(f"{path} is damaged: its checksum does not match its metadata.")
     return header
 
 

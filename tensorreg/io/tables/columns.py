@@ -2,8 +2,9 @@
 
 import difflib
 import re
+import warnings
 from collections import Counter
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from fnmatch import fnmatchcase
@@ -22,6 +23,9 @@ from tensorreg.io.tables.numerals import (
     read_alone,
 )
 from tensorreg.labels.names import as_text, clean, is_id_name, listing, name_key, repeated
+
+# The key, among a DataFrame's attrs, of the number that each label of each column stands for.
+VALUE_LABELS = "value_labels"
 
 
 def as_cells(series: pd.Series) -> pd.Series:
@@ -44,6 +48,8 @@ class Column:
     order: Sequence[str] = ()  # its categories, if the source declares them ordered
     is_named: bool = True  # not just after its file, or its place in a matrix
     codes: Sequence[float] = ()  # numbers that stand for a missing value
+    value_labels: Mapping[str, float] = field(default_factory=dict)  # each label's number, the lowest first
+    levels: Sequence[str] = ()  # its categories as the source lists them, whether ordered or not
 
     @property
     def is_text(self) -> bool:
@@ -70,6 +76,10 @@ class Column:
         if not self.is_text:
             return without_codes(self.cells.to_numpy(np.float64), self.codes)
         codes, levels = self.factorize()
+        if self.value_labels:
+            return without_codes(
+                np.array([self.value_labels.get(level, np.nan) for level in levels]), self.codes
+            )[codes]
         parsed = self.numerals.parse(levels, lambda level: self.where(int(np.argmax(codes == level))))
         return without_codes(parsed, self.codes)[codes]
 
@@ -94,6 +104,8 @@ class Column:
         coded = (
             [level for level in self.factorize()[1] if read_alone(level) in self.codes] if self.codes else []
         )
+        if self.value_labels:  # a label such as "None" or "NA" is a value like any other
+            return np.isnan(self.numbers())
         return self.cells.isin([*(MISSING_NUMBER if self.is_numeric() else MISSING), *coded]).to_numpy()
 
     def values(self) -> np.ndarray:
@@ -120,14 +132,21 @@ class Table:
 
         def column(name: Any, cells: pd.Series) -> Column:
             dtype = cells.dtype if isinstance(cells.dtype, pd.CategoricalDtype) else None
-            order = (
-                [as_text(level) for level in dtype.categories] if dtype is not None and dtype.ordered else ()
-            )
+            levels = () if dtype is None else [as_text(level) for level in dtype.categories]
             cells = cells / pd.Timedelta(days=1) if cells.dtype.kind == "m" else cells
             return Column(
-                as_text(name), source, as_cells(cells.set_axis(rows)), numerals, dtype is not None, order
+                as_text(name),
+                source,
+                as_cells(cells.set_axis(rows)),
+                numerals,
+                is_factor=dtype is not None,
+                order=levels if dtype is not None and dtype.ordered else (),
+                value_labels=value_labels.get(name, {}),
+                levels=levels,
             )
 
+        value_labels = frame.attrs.get(VALUE_LABELS, {})
+        frame = _without_nested(frame, source)
         numbers = None
         if any(frame.index.names) or not pd.api.types.is_numeric_dtype(frame.index):
             names = [name or "row.names" for name in frame.index.names]
@@ -167,10 +186,25 @@ class Table:
         return frame.set_axis(self.names, axis="columns")
 
 
+def _without_nested(frame: pd.DataFrame, source: str) -> pd.DataFrame:
+    """Parquet and R can hold a list or a record in each cell."""
+    is_nested = np.array(
+        [cells.dtype == object and not all(map(pd.api.types.is_scalar, cells)) for _, cells in frame.items()],
+        bool,
+    )
+    if is_nested.any():
+        message = (
+            f"{source} has lists in the column(s) {listing(frame.columns[is_nested])}, which were left out."
+        )
+        warnings.warn(message, stacklevel=2)
+    return frame.loc[:, ~is_nested]
+
+
 def _frame_column(column: Column) -> Any:
     """Numbers where every cell is one, and text with NaN otherwise."""
-    if column.order:
-        return pd.Categorical(pd.Series(column.text()).mask(column.missing()), column.order, ordered=True)
+    if column.order or column.value_labels:
+        texts = pd.Series(column.text()).mask(column.missing())
+        return pd.Categorical(texts, column.levels, ordered=bool(column.order))
     levels = column.factorize()[1] if column.is_text else []
     numeric = all(level in MISSING_NUMBER or is_number(level) for level in levels)
     long_ids = any(level.isdigit() and len(level) > 15 for level in levels)  # a float would round them

@@ -24,6 +24,7 @@ from tensorreg.io.tables.layout import (
     parse_rows,
 )
 from tensorreg.io.tables.numerals import Numerals, is_number
+from tensorreg.io.tables.preamble import with_plain_head
 from tensorreg.io.tables.text import TextFormat, detect_encoding, open_text
 from tensorreg.io.tables.workbooks import WORKBOOKS, read_sheet
 from tensorreg.labels.names import listing, repeated
@@ -72,6 +73,7 @@ def open_table_file(
     if long is not None:
         expected = [*roles, *([long.value] if isinstance(long.value, str) else long.value[:20])]
     file = _Sheet(path, text, sheet, expected) if is_sheet else DelimitedFile(path, text, expected)
+    file.head = with_plain_head(file.head, source)
     names, start = _read_header(file, source, expected)
     kept, numeric, axes = list(range(len(names))), set(), []
     if long is not None:

@@ -67,7 +67,7 @@ def test_statistical_tables_keep_their_labels_and_missing_values(tmp_path, suffi
         frame.to_stata(path, write_index=False, value_labels=labels)
     else:
         expected.to_parquet(path)
-    pd.testing.assert_frame_equal(read_table(path), expected, check_dtype=False)
+    pd.testing.assert_frame_equal(read_table(path).astype({"arm": str}), expected, check_dtype=False)
 
 
 def test_a_wide_parquet_table_is_an_array(tmp_path):

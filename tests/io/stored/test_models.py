@@ -73,7 +73,11 @@ def rewrite(path, change):
 
 
 def test_every_public_estimator_is_covered():
-    assert {name for name in tensorreg.__all__ if name[0].isupper()} == {*NAMES, "Evaluation"}
+    assert {name for name in tensorreg.__all__ if name[0].isupper()} == {
+        *NAMES,
+        "Evaluation",
+        "WithinEvaluation",
+    }
 
 
 @pytest.mark.parametrize(
