@@ -49,6 +49,7 @@ def read_question(task: DictConfig, data: Dataset) -> Question:
         task.threshold,
         _read_neighbours(task.neighbours),
         None if task.region_names is None else read_region_names(str(task.region_names)),
+        has_groups=data.groups is not None,
     )
     if question.regions is not None and not data.arrays:
         Regions.of(question.regions, Array(data.labelled()), question.region_names)

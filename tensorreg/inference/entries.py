@@ -147,7 +147,7 @@ class EntryTest:
 
 @dataclass(frozen=True, eq=False)
 class Question:
-    """The options of `entry_test`, checked."""
+    """What a test of the entries is asked, checked."""
 
     regions: Data = None
     n_permutations: int = 999
@@ -157,6 +157,7 @@ class Question:
     threshold: float = 0.001
     neighbours: Mapping[Data, Data] | None = None
     region_names: Data = None
+    has_groups: bool = True  # false if the study's groups only keep copies of a sample together
 
     def __post_init__(self) -> None:
         check_option("exchange", self.exchange, EXCHANGES)
@@ -304,7 +305,7 @@ def _test(study: Study, question: Question, seed: int) -> Test:
     count = int(question.n_permutations)
     design = Exchange.of(study, question.exchange, seed)
     if not question.population:
-        if design.varies_within:
+        if design.varies_within and question.has_groups:
             warnings.warn(
                 "y varies within the groups, so what the test of entries finds holds for these "
                 f"{len(design.sizes)} groups, and is not about the population that they come from. "

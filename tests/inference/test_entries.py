@@ -66,9 +66,11 @@ def test_an_entry_does_not_get_the_p_value_of_its_region(rng):
 
 def test_the_runner_marks_the_entries(rng, tmp_path):
     X = rng.standard_normal((60, 6, 5))
+    X[1] = X[0] + 1e-6 * rng.standard_normal((6, 5))  # a copy makes a group, but no design with groups
     (tmp_path / "regions.csv").write_text("network\n" + "\n".join("aabbcc"))
     words = ["model=ridge", "task.folds=0", "task.entry_test=99", *arrays(tmp_path, X, X[:, :2, 0].sum(1))]
-    assert "Significant entries" in run(tmp_path / "entries", *words).page
+    page = run(tmp_path / "entries", *words).page
+    assert "Significant entries" in page and "not about the population" not in page
     words += [f"task.regions={tmp_path}/regions.csv", "task.figure_format=pdf"]
     result = run(tmp_path / "regions", *words)
     assert result.table("regions").query("pvalue <= 0.05")["region"].tolist() == ["a × 0"]
