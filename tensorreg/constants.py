@@ -39,6 +39,9 @@ REACH = 6.0
 PLAIN_SHARE = 0.3
 # A score gives this weight to the marginal likelihood, and the rest to the noisier held-out error.
 EVIDENCE = 0.6
+# Held-out residuals that span less than this share of the samples' directions cannot choose a penalty that
+# is weaker than the marginal likelihood's.
+RESIDUAL_SHARE = 0.5
 # A mode's own eigenvectors cost a pass over X, and cosines do not. The eigenvectors are used if they gain at
 # least this much log likelihood for each index of the mode.
 STATIONARY = 0.05

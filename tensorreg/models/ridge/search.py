@@ -188,11 +188,13 @@ class Search:
         errors = self.leave_out.errors(spectrum, responses, plain, grid)
         accuracy = self._accuracy(errors)
         evidence = self.outputs * spectrum.evidence(responses, grid, self.count)
-        places = _median_place(spectrum, grid, accuracy)
+        is_unsafe = spectrum.is_unsafe(grid, evidence)
+        places = _median_place(spectrum, grid, accuracy.masked_fill(is_unsafe, -torch.inf))
         alphas = grid.gather(1, places)
         solutions = spectrum.solve(responses, alphas)
         best_errors = errors.take_along_dim(places[..., None, None, None], -2)[..., 0, :]
-        scores, found = fetch(torch.lerp(accuracy, evidence, constants.EVIDENCE).amax(-1), alphas)
+        by_penalty = torch.lerp(accuracy, evidence, constants.EVIDENCE).masked_fill(is_unsafe, -torch.inf)
+        scores, found = fetch(by_penalty.amax(-1), alphas)
         return scores, found, solutions, best_errors
 
     def _keep(self, choice: Choice, rows: np.ndarray, scored: Scored) -> dict[str, Any]:

@@ -13,6 +13,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from tensorreg import constants
 from tensorreg.algebra import eigh, solve_batched
 from tensorreg.labels.outputs import to_numpy
 from tensorreg.models.ridge.bands.kernels import Prior
@@ -129,6 +130,22 @@ class Spectrum:
         rest = torch.maximum(total - energy.sum(-1, keepdim=True), 1e-15 * total)
         left = self.shrinkage(alphas)
         return left.log().sum(-1)[..., None, :] / 2 - free / 2 * (rest + energy @ left.mT + TINY).log()
+
+    def is_unsafe(self, alphas: Tensor, evidence: Tensor) -> Tensor:
+        """Which of the rising penalties, (..., B, penalties), a held-out error must not choose.
+
+        Where the entries are about as many as the samples, the residuals of a weak penalty lie along a few
+        directions. Their size is then mostly luck, and the fit can be far worse than no fit. So such a
+        penalty may be no weaker than the one that the `evidence` prefers.
+        """
+        free = self.design.samples.n - len(self.design.fixed_directions)
+        left = self.shrinkage(alphas)
+        outside = free - left.shape[-1]  # the directions that stay in the residual whole
+        # Satterthwaite's degrees of freedom of the residuals' sum of squares.
+        directions = (left.sum(-1) + outside).square() / (left.square().sum(-1) + outside + TINY)
+        is_narrow = directions < constants.RESIDUAL_SHARE * free
+        is_weaker = torch.arange(alphas.shape[-1], device=alphas.device) < evidence.argmax(-1, keepdim=True)
+        return is_narrow[..., None, :] & is_weaker
 
     def solve(self, responses: Tensor, alphas: Tensor) -> Tensor:
         """Each response's solution at its own penalty, (..., B), in the compact form that `expand` takes."""

@@ -65,7 +65,8 @@ def _fit_components(search: Search, fit: RidgeFit, scores: Tensor) -> RidgeFit:
             responses = every.responses[run]
             held = search.leave_out.errors(spectrum, responses, every.plain[run], grid)
             likelihood = -every.count / 2 * (held.square().sum((1, 3)) + TINY).log()
-            posterior = (likelihood - shared).nan_to_num().softmax(1)
+            is_unsafe = spectrum.is_unsafe(grid, spectrum.evidence(responses, grid, every.count))
+            posterior = (likelihood - shared).masked_fill(is_unsafe, -torch.inf).nan_to_num().softmax(1)
             errors[run] += share * torch.einsum("boan,ba->bon", held.nan_to_num(0, 0, 0), posterior)
             parts.append(share * spectrum.solve_mixed(responses, grid, posterior))
         solutions.append(torch.cat(parts))
