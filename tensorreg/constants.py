@@ -101,6 +101,13 @@ MOST_SCREENED = 512
 # It averages over these penalties. The penalty on a standardised entry is one of them times the entry's rank.
 SCREENED_PENALTIES = (0.1, 1.0, 10.0, 100.0)
 
+# The tuned GLM and DWD
+
+# Before a mode is whitened, this share of its mean variance is added to every direction.
+MODE_FLOOR = 0.5
+# Raw or whitened entries replace standardised ones only if they lead by this many standard errors.
+SCALING_LEAD = 1.0
+
 # Several outcomes
 
 # Each component's log penalty has a normal prior about the shared one, with this standard deviation.

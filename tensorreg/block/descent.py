@@ -23,6 +23,7 @@ from tensorreg.samples import Samples
 def descend(samples: Samples, problem: BlockProblem, start: Iterate, stopping: Stopping) -> Solution:
     """Minimise each member's objective from its row of `start`, as many at a time as the budget allows."""
     keep_freed_memory()
+    start = Iterate(problem.tie(start.factors), start.fixed)
     parts = []
     for members in batches(len(start), _member_bytes(samples, problem, start)):
         whole = members.stop - members.start == len(start)

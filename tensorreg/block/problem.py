@@ -90,6 +90,11 @@ class Solution:
         return Solution(like.unflatten(state["iterate"]), *rest)
 
 
+def tie_signs(first: Tensor, second: Tensor) -> Tensor:
+    """For each component, whether its two factors point the same way (1) or not (−1)."""
+    return 1 - 2 * ((first * second).sum(-1, keepdim=True) < 0).to(first.dtype)
+
+
 @dataclass(frozen=True, kw_only=True)
 class BlockProblem(ABC):
     weights: Tensor  # (B, n) sample weights; rows sum to 1
@@ -101,6 +106,7 @@ class BlockProblem(ABC):
     nonnegative: bool = False
     # (folds, q, q): drops from `fixed` what a fold's samples leave open, such as a level that they lack
     determined: Tensor | None = None
+    tied: tuple[int, int] | None = None  # two modes whose factors are equal, but for each component's sign
 
     per_member: ClassVar[tuple[str, ...]] = ("weights", "null_fixed", "fold")
 
@@ -135,6 +141,19 @@ class BlockProblem(ABC):
         count, outputs, size, n = design.shape
         scores = torch.bmm(factor.reshape(-1, 1, size), design.flatten(0, 1)).view(-1, n)
         return scores.addmm_(fixed.flatten(0, 1), self.basis).view(count, outputs, n)
+
+    def tie(self, factors: Sequence[Tensor]) -> list[Tensor]:
+        """Each component made symmetric in the `tied` modes, along its leading eigenvector there."""
+        result = list(factors)
+        if self.tied is None:
+            return result
+        first, second = (factors[mode] for mode in self.tied)
+        signs = tie_signs(first, second)
+        ratio = (second.norm(dim=-1, keepdim=True) / first.norm(dim=-1, keepdim=True)).sqrt()
+        shared = ((first * ratio + signs * second / ratio) / 2).nan_to_num(0, 0, 0)
+        result[self.tied[0]] = shared
+        result[self.tied[1]] = signs * shared
+        return result
 
     def settle(self, solution: Solution) -> Solution:
         """The same fit to the training samples, which takes a level that they lack for an average one."""

@@ -7,9 +7,12 @@ from typing import Any
 
 import numpy as np
 import torch
+from sklearn.base import BaseEstimator
 from torch import Tensor
 
 from tensorreg.block.problem import Solution
+from tensorreg.estimator.arguments import check_flags
+from tensorreg.estimator.checks.form import learn_symmetries
 from tensorreg.estimator.inputs import Inputs
 from tensorreg.labels.outputs import to_numpy
 from tensorreg.runtime.transfer import fetch, send_like
@@ -98,6 +101,22 @@ class FixedEffects:
         keep[:, first:, first:] -= loose
         keep[:, first:, :first] += loose @ means[:, :, None]  # the intercept takes over what was constant
         return self.basis.new_tensor(keep)
+
+
+def tied_modes(estimator: BaseEstimator, inputs: Inputs) -> tuple[int, int] | None:
+    """The two modes that `symmetric=True` ties."""
+    check_flags(estimator, "symmetric")
+    if not estimator.symmetric:
+        return None
+    # The ranges were learnt before any gap was filled, which need not keep the symmetry exactly.
+    ranges = inputs.ranges or vars(estimator).get("ranges_")
+    symmetries = ranges.symmetries if ranges else learn_symmetries(inputs.samples)
+    if not symmetries:
+        raise ValueError(
+            f"symmetric=True needs samples that are symmetric in two modes; those of shape "
+            f"{tuple(inputs.samples.sample_shape)} are not. If they hold one triangle, fill in the other."
+        )
+    return symmetries[0][:2]
 
 
 def usable_rank(rank: int, shape: Sequence[int]) -> int:

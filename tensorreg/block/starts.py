@@ -63,6 +63,7 @@ def _greedy_start(
             gradient.flatten(0, 1), levels.repeat_interleave(lead[1]), drawn, problem.nonnegative
         )
         del gradient
+        vectors = problem.tie(vectors)
         components.append([vector.unflatten(0, lead)[:, :, None] for vector in vectors])
         scores.append(centred_scores(samples, problem, components[-1]))
         column, overlap = off_basis(scores[-1][:, :, None] * root[:, :, None])
@@ -90,7 +91,7 @@ def random_starts(
 
 
 def _scaled_starts(samples: Samples, problem: BlockProblem, draws: list[Tensor], lengths: Tensor) -> Iterate:
-    factors = [drawn.repeat(len(problem), 1, 1, 1) for drawn in draws]
+    factors = [drawn.repeat(len(problem), 1, 1, 1) for drawn in problem.tie(draws)]
     problem = problem.repeat(len(draws[0]))
     residual, weights = problem.working_residual()
     scores = centred_scores(samples, problem, factors)

@@ -15,6 +15,7 @@ from tensorreg.models.ridge.estimators import TensorRidge, TensorRidgeClassifier
 from tensorreg.models.surf.estimators import SURFRegressor
 from tensorreg.models.survival.estimators import AutoTensorSurvival
 from tensorreg.outcomes.choose import check_kind
+from tensorreg.selection.scaling import TunedScaling
 
 # Each classifier, and the regressor that takes the outcomes that are no labels.
 _REGRESSORS: dict[type[Learner], type[Learner]] = {
@@ -60,6 +61,9 @@ def _as_cox(estimator: Learner) -> AutoTensorSurvival | None:
 
 def sparse_stand_in(model: SupervisedModel) -> SupervisedModel | None:
     """`model` if it has a penalty that selects, and else the nearest that has. None if none is near."""
+    if isinstance(model, TunedScaling) and isinstance(model.standardize, str):
+        # Whitening leaves no zeros, and a selection compares the entries in common units.
+        model = clone(model).set_params(standardize=True)
     if isinstance(model, BaseGLM):
         return _sparse_glm(model)
     if isinstance(model, BaseDWD):

@@ -3,12 +3,13 @@
 from collections.abc import Iterator, Mapping
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from tensorreg import plot
 from tensorreg.estimator.base import choices
 from tensorreg.plot.modes import read_modes
-from tensorreg.report.page import Picture, Row, Section, Table
+from tensorreg.report.page import Picture, Row, Section, Table, Text
 from tensorreg.report.reading import is_summarised
 from tensorreg.report.words import number
 
@@ -17,9 +18,17 @@ _NAMES = {
     "alpha": "Penalty (alpha)",
     "l1_ratio": "Share of lasso (l1_ratio)",
     "standardize": "Entries standardised",
+    "whiten": "Modes whitened",
     "ridge_share": "Blend: the structured ridge",
     "focused_share": "Blend: a ridge focused on the entries that go with the target",
     "sparse_share": "Blend: the sparse low-rank model",
+}
+_CRITERIA = {
+    "cv": "a mean deviance in the inner folds",
+    "bic": "a BIC",
+    "aic": "an AIC",
+    "t": "a t statistic in the inner folds",
+    "error": "an error rate in the inner folds",
 }
 
 
@@ -42,7 +51,35 @@ def tuning_section(model: Any, folds: pd.DataFrame | None, facts: Mapping[str, s
     rows += [[name, value, ""] for name, value in facts.items()]
     width = 2 if folds is None else 3
     table = Table(["", "on all the data", "in the outer folds"][:width], [row[:width] for row in rows], width)
-    return Section("What was chosen", [Row([table, *_pictures(model)])])
+    return Section("What was chosen", [Row([table, *_pictures(model)]), *map(Text, _sparsity(model))])
+
+
+def _sparsity(model: Any) -> Iterator[str]:
+    """Whether a tuned GLM or DWD has zeros, and what they cost in the score that tuned it."""
+    scores = vars(model).get("sparsity_scores_")
+    if not scores:
+        return
+    is_dwd = model.criterion in ("t", "error")
+    measure = _CRITERIA[model.criterion]
+    chosen, best, sparse = (
+        None if name not in scores else f"{scores[name] if model.criterion == 't' else -scores[name]:z.3g}"
+        for name in ("chosen", "best", "sparse")
+    )
+    if scores.get("sparse", -np.inf) < scores["chosen"] or model.coef_.all():
+        penalty = "no lasso penalty" if is_dwd else "a ridge penalty or a weak one"
+        cause = "whitened modes" if model.standardize_ == "whiten" else penalty
+        yield f"This model is not sparse: the search chose {cause}. " + (
+            "No candidate that it tried had a zero."
+            if sparse is None
+            else f"The best candidate with zeros had {measure} of {sparse}, against {chosen} for this "
+            'one. sparsity="required" asks for zeros, at that cost or a standard error more.'
+        )
+        return
+    zeros = f"{np.mean(model.coef_ == 0):.0%} of the coefficients are zero."
+    if scores["chosen"] >= scores["best"]:
+        yield f"{zeros} This sparsity cost nothing: no candidate did better than {measure} of {chosen}."
+    else:
+        yield f"{zeros} This sparsity has a cost: {measure} of {chosen}, against {best} at best."
 
 
 def _pictures(model: Any) -> Iterator[Picture]:

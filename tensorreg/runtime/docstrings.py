@@ -37,6 +37,12 @@ fit_intercept : bool
 standardize : bool
     Whether to scale each entry of X to unit variance before the penalty acts. `coef_` stays in the units
     of the raw input.
+symmetric : bool
+    For samples that are symmetric in two modes, as connectomes are: each component has one factor for both,
+    up to its sign. It is then a set of nodes whose edges all go with y, or all against it.
+sparsity : "allowed" or "required"
+    "allowed" takes the best candidate, which may have no zero at all. "required" takes the one with the most
+    zeros, among those within a standard error of the best that has any.
 missing : "error" or "impute"
     Whether NaN in X is refused, or filled by a model that is learnt from the training samples. An entry
     that every training sample lacks is left out in both cases.
@@ -97,6 +103,10 @@ converged_ : bool
     Whether the solver met its tolerance.
 cv_results_ : dict of ndarray
     A row for each candidate that was tried, ready for `pandas.DataFrame`. A higher `mean_score` is better.
+standardize_, scaling_scores_ : bool or "whiten", and dict
+    The scaling that was chosen, whose candidates `cv_results_` lists; and the score of each that was tried.
+sparsity_scores_ : dict
+    The `mean_score` of the "chosen" candidate, of the "best", and of the best "sparse" one, if any has zeros.
 grid_edges_ : dict
     The choices that lie at an end of their grid, such as {"rank": "largest"}. A wider grid may do better.
 module_ : torch.nn.Module

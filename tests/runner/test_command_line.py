@@ -36,6 +36,8 @@ def test_a_model_config_lists_every_argument_at_its_default(name):
     parameters = inspect.signature(get_class(config.pop("_target_"))).parameters
     expected = json.loads(json.dumps({key: each.default for key, each in parameters.items()}))
     expected |= {"device": "${device}", "random_state": "${seed}"}
+    if name in ("glm", "logistic", "dwd"):  # new runs tune the scaling, and the classes keep their default
+        expected["standardize"] = "auto"
     assert config == expected
 
 

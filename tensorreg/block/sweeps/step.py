@@ -5,6 +5,7 @@ from torch import Tensor
 
 from tensorreg.block import anderson
 from tensorreg.block.problem import BlockProblem, Iterate
+from tensorreg.block.sweeps.tied import update_tied
 from tensorreg.samples import Samples
 
 Rows = dict[str, Tensor]  # every tensor has a row per member
@@ -14,6 +15,8 @@ def sweep(
     samples: Samples, problem: BlockProblem, point: Iterate, damping: Tensor, is_first: bool
 ) -> tuple[Rows, Tensor, Rows]:
     """The point after one sweep, the size of its steps and, on the first sweep, the point before it."""
+    if problem.tied is not None:
+        return _tied_sweep(samples, problem, point, damping, is_first)
     factors, fixed = list(point.factors), point.fixed
     before: Rows = {}
     vectors = [factor.flatten(0, 2) for factor in factors]
@@ -25,6 +28,32 @@ def sweep(
         factors[mode], fixed, step = problem.update(Iterate(factors, fixed), mode, design, means, damping)
         vectors[mode], steps = factors[mode].flatten(0, 2), steps + step
     return evaluate(problem, Iterate(factors, fixed), mode, design, means), steps, before
+
+
+def _tied_sweep(
+    samples: Samples, problem: BlockProblem, point: Iterate, damping: Tensor, is_first: bool
+) -> tuple[Rows, Tensor, Rows]:
+    """`sweep`, in which the tied modes step together, and then each of the others."""
+    assert problem.tied is not None
+
+    def design_of(point: Iterate, mode: int) -> tuple[Tensor, Tensor]:
+        reduced = samples.reduce([factor.flatten(0, 2) for factor in point.factors], mode, problem.scale)
+        return problem.centre(reduced.reshape(*point.fixed.shape[:2], -1, samples.n))
+
+    mode = problem.tied[0]
+    point = Iterate(problem.tie(point.factors), point.fixed)
+    design, means = design_of(point, mode)
+    before = evaluate(problem, point, mode, design, means) if is_first else {}
+    point, steps = update_tied(problem, point, design, means, damping)
+    others = [other for other in range(len(point.factors)) if other not in problem.tied]
+    if not others:  # the step has changed its own design
+        design, means = design_of(point, mode)
+    for mode in others:
+        design, means = design_of(point, mode)
+        factor, fixed, step = problem.update(point, mode, design, means, damping)
+        point = Iterate([*point.factors[:mode], factor, *point.factors[mode + 1 :]], fixed)
+        steps = steps + step
+    return evaluate(problem, point, mode, design, means), steps, before
 
 
 def evaluate(problem: BlockProblem, point: Iterate, mode: int, design: Tensor, means: Tensor) -> Rows:

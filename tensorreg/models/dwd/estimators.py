@@ -38,7 +38,7 @@ class MultiwayDWD(BaseDWD):
     warm_start, class_weight, fit_intercept, standardize
     tol : float
         Stop when a sweep changes the objective by less than about the share `tol`².
-    max_iter, device, random_state, verbose, missing
+    max_iter, device, random_state, verbose, missing, symmetric
 
     Attributes
     ----------
@@ -74,6 +74,7 @@ class MultiwayDWD(BaseDWD):
     random_state: Any = None
     verbose: bool | int = False
     missing: str = "error"
+    symmetric: bool = False
 
     def fit(self, X: Any, y: Any, covariates: Any = None, sample_weight: Any = None) -> Self:
         """Fit to X of shape (n, p₁, …, p_D) and any labels. Covariates are not penalised."""

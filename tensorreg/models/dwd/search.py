@@ -7,20 +7,25 @@ from operator import itemgetter
 from typing import Any
 
 import numpy as np
+import torch
 from torch import Tensor
 
 from tensorreg.block.descent import Stopping
 from tensorreg.block.problem import Iterate, Solution
+from tensorreg.block.setup import usable_rank
 from tensorreg.block.start_options import init_kind
+from tensorreg.estimator.arguments import check_seed
 from tensorreg.labels.messages import caller_level
 from tensorreg.labels.outputs import to_numpy
 from tensorreg.models.dwd.criteria import Validation
-from tensorreg.models.dwd.path import L2_RATIO, dwd_grid, moderate_l1
+from tensorreg.models.dwd.path import L2_RATIO, default_grids, dwd_grid, moderate_l1
 from tensorreg.models.dwd.problem import DWDProblem
-from tensorreg.models.dwd.solve import Task, trial_sweeps
-from tensorreg.selection.folds import weigh_held
+from tensorreg.models.dwd.solve import Task, build_problem, choose_starts, trial_sweeps
+from tensorreg.selection.folds import fold_weights, weigh_held
 from tensorreg.selection.grids import grid_edge
 from tensorreg.selection.results import Row, best_index, cv_results
+from tensorreg.selection.scaling import Scaled
+from tensorreg.selection.sparsity import Candidate, zero_shares
 
 # Ranking candidates needs less precision than the final fit: this many times its tolerance, up to a limit.
 _SLACK, _LOOSEST = 100, 1e-2
@@ -56,6 +61,10 @@ class FoldSearch:
     problem: DWDProblem
     starts: Iterate
     validation: Validation
+
+    @property
+    def whole(self) -> DWDProblem:
+        return self.problem.take(slice(-self.task.outputs, None))
 
     def rows(self, ranks: list[int], l1s: list[float], l2s: list[float]) -> list[Row]:
         """A row for each combination."""
@@ -122,6 +131,49 @@ class FoldSearch:
         for index, l2 in enumerate(l2s):
             own = {name: column[index] for name, column in columns.items()}
             yield {**shared, "l2": l2, **own, "whole": whole.take(slice(index, None, len(l2s)))}
+
+
+@dataclass(frozen=True)
+class Scored:
+    """The scored candidates of one scaling."""
+
+    search: FoldSearch
+    rows: list[Row]
+
+    @classmethod
+    def run(cls, scaled: Scaled[Any], ranks: list[int], given: dict[str, list[float]]) -> "Scored":
+        """`given` has those of the grids "l1s" and "l2s" that do not follow the data."""
+        estimator = scaled.estimator
+        inputs = scaled.inputs
+        task = Task.of(inputs, estimator.fit_intercept, estimator.class_weight)
+        ranks = sorted({usable_rank(rank, inputs.samples.sample_shape) for rank in ranks})
+        seed = check_seed(estimator.random_state)
+        train, held = fold_weights(estimator.cv, inputs, inputs.groups, seed, task.codes)
+        validation = read_validation(task, held)
+        problem = build_problem(estimator, task, torch.cat([train, inputs.weights[None]]), 0.0, 0.0)
+        whole = problem.take(slice(-task.outputs, None))
+        defaults = default_grids(inputs.samples, whole) if len(given) < 2 else ([], [])
+        l1s = given.get("l1s", defaults[0])
+        starts = choose_starts(estimator, task, problem.at(l1s[-1]), ranks[-1])
+        search = FoldSearch(estimator, task, problem, starts, validation)
+        rows = search.rows(ranks, l1s, given.get("l2s", defaults[1]))
+        return cls(search, rows if "l2s" in given else search.widened(rows, ranks, l1s))
+
+    @property
+    def best(self) -> Row:
+        return choose(self.rows)
+
+    def lead(self, row: Row, rival: Row) -> tuple[float, float]:
+        """The t statistic has no part for each sample, so the error is that of one score alone."""
+        return row["mean_score"] - rival["mean_score"], row["std_score"] / self.search.validation.folds**0.5
+
+    def candidates(self) -> list[Candidate]:
+        zeros = zero_shares([row["whole"].factors for row in self.rows])
+        root = self.search.validation.folds**0.5
+        return [
+            Candidate(float(row["mean_score"]), float(row["std_score"]) / root, share * (row["l1"] > 0))
+            for row, share in zip(self.rows, zeros)
+        ]
 
 
 def choose(rows: list[Row]) -> Row:

@@ -10,7 +10,7 @@ from torch import Tensor
 from tensorreg.block.descent import Stopping, descend_from_best
 from tensorreg.block.given import init_starts
 from tensorreg.block.problem import Iterate, Solution
-from tensorreg.block.setup import FixedEffects
+from tensorreg.block.setup import FixedEffects, tied_modes
 from tensorreg.block.start_options import drawn_starts, improved, init_kind, start_count
 from tensorreg.estimator.arguments import check_option
 from tensorreg.estimator.inputs import Inputs, encode_labels
@@ -19,6 +19,7 @@ from tensorreg.models.dwd.screening import descend_screened, rescue
 from tensorreg.objectives.dwd import PENALTIES
 from tensorreg.outcomes.classes import apply_class_weight
 from tensorreg.samples import ResidentSamples, Samples
+from tensorreg.selection.scaling import standardizes
 
 # Section 5.2 of the paper: five random starts, of which the best after ten sweeps goes on.
 _RANDOM_STARTS, _RANDOM_TRIAL = 5, 10
@@ -59,12 +60,13 @@ class Task:
 def build_problem(estimator: Any, task: Task, weights: Tensor, l1: float, l2: float) -> DWDProblem:
     """A member for each row of `weights` and each output, a row's next to each other."""
     kind = check_option("penalty", estimator.penalty, PENALTIES)
-    fields = task.effects.problem_fields(task.samples, task.weigh(weights), estimator.standardize)
+    fields = task.effects.problem_fields(task.samples, task.weigh(weights), standardizes(estimator))
     for name in ("weights", "null_fixed", "fold"):
         fields[name] = fields[name].repeat_interleave(task.outputs, 0)
     signs = task.signs.repeat(len(weights), 1)
     l1s, l2s = (signs.new_full((len(signs),), value) for value in (l1, l2))
-    return DWDProblem(**fields, signs=signs, l1=l1s, l2=l2s, kind=kind).with_null_model()
+    tied = tied_modes(estimator, task.inputs)
+    return DWDProblem(**fields, signs=signs, l1=l1s, l2=l2s, kind=kind, tied=tied).with_null_model()
 
 
 def choose_starts(estimator: Any, task: Task, problem: DWDProblem, rank: int) -> Iterate:

@@ -3,20 +3,17 @@
 from dataclasses import KW_ONLY, dataclass
 from typing import Any, ClassVar, Self
 
-import torch
-
 from tensorreg.block.setup import usable_rank
-from tensorreg.estimator.arguments import check_grid, check_integer, check_number, check_option, check_seed
+from tensorreg.estimator.arguments import check_grid, check_integer, check_number, check_option
 from tensorreg.models.dwd.base import BaseDWD
 from tensorreg.models.dwd.estimators import MultiwayDWD
-from tensorreg.models.dwd.path import default_grids
-from tensorreg.models.dwd.search import UNLISTED, FoldSearch, choose, read_validation
-from tensorreg.models.dwd.solve import Task, build_problem, choose_starts, solve
+from tensorreg.models.dwd.search import UNLISTED, Scored
+from tensorreg.models.dwd.solve import solve
 from tensorreg.runtime import checkpoint
 from tensorreg.runtime.docstrings import documented
-from tensorreg.selection.folds import fold_weights
 from tensorreg.selection.grids import grid_edge, report_edges
 from tensorreg.selection.results import Row, cv_results
+from tensorreg.selection.scaling import TunedScaling
 from tensorreg.study.study import Study
 
 # Section 4.4 of the paper, for entries of about unit variance.
@@ -28,7 +25,7 @@ PAPER_GRIDS = {
 
 @documented(MultiwayDWD)
 @dataclass(eq=False, repr=False)
-class MultiwayDWDCV(BaseDWD):
+class MultiwayDWDCV(BaseDWD, TunedScaling):
     """`MultiwayDWD` with `rank_`, `l1_` and `l2_` chosen on stratified folds.
 
     Parameters
@@ -40,8 +37,13 @@ class MultiwayDWDCV(BaseDWD):
     criterion : str
         "t", the t statistic between the classes' out-of-fold scores, or "error". Each breaks the other's
         ties.
-    penalty, init, n_init, class_weight, fit_intercept, standardize, tol, max_iter, device
-    random_state, verbose, missing
+    penalty, init, n_init, class_weight, fit_intercept
+    standardize : bool, "whiten" or "auto"
+        What the penalty acts on: the raw entries, entries of unit variance, or those with each mode whitened,
+        which finds a signal beneath correlated noise but leaves no zeros. "auto" tries all three on the same
+        folds, and standardises unless another leads by a standard error. `coef_` is always in the units of
+        the raw input.
+    tol, max_iter, device, random_state, verbose, missing, symmetric, sparsity
 
     Attributes
     ----------
@@ -53,7 +55,7 @@ class MultiwayDWDCV(BaseDWD):
     oof_scores_ : ndarray of shape (n_samples,), or (n_samples, n_classes) with more than two classes
         Each sample's `decision_function` under the chosen candidate's fit that held it out, and NaN for one
         that was never held out.
-    grid_edges_, classes_
+    standardize_, scaling_scores_, sparsity_scores_, grid_edges_, classes_
     coef_, intercept_, covariate_coef_, weights_, factors_, rank_, importances_
     objective_, n_iter_, converged_
     module_, mode_names_, covariate_names_, space_, excluded_, imputer_
@@ -81,13 +83,15 @@ class MultiwayDWDCV(BaseDWD):
     n_init: int | str = "auto"
     class_weight: Any = None
     fit_intercept: bool = True
-    standardize: bool = False
+    standardize: bool | str = False
     tol: float = 1e-4
     max_iter: int = 500
     device: Any = None
     random_state: Any = None
     verbose: bool | int = False
     missing: str = "error"
+    symmetric: bool = False
+    sparsity: str = "allowed"
 
     def fit(
         self, X: Any, y: Any, covariates: Any = None, sample_weight: Any = None, groups: Any = None
@@ -100,32 +104,29 @@ class MultiwayDWDCV(BaseDWD):
         given = self._given_grids()
         check_option("criterion", self.criterion, ("t", "error"))
         inputs, _ = self._prepare(study)
-        task = Task.of(inputs, self.fit_intercept, self.class_weight)
-        samples = inputs.samples
-        ranks = sorted({usable_rank(rank, samples.sample_shape) for rank in ranks})
-
-        train, held = fold_weights(self.cv, inputs, inputs.groups, check_seed(self.random_state), task.codes)
-        validation = read_validation(task, held)
-        problem = build_problem(self, task, torch.cat([train, inputs.weights[None]]), 0.0, 0.0)
-        whole = problem.take(slice(-task.outputs, None))
-        defaults = default_grids(samples, whole) if len(given) < 2 else ([], [])
-        l1s, l2s = given.get("l1s", defaults[0]), given.get("l2s", defaults[1])
-        starts = choose_starts(self, task, problem.at(l1s[-1]), ranks[-1])
-        search = FoldSearch(self, task, problem, starts, validation)
-        rows = search.rows(ranks, l1s, l2s)
-        rows = rows if "l2s" in given else search.widened(rows, ranks, l1s)
-        best = choose(rows)
-
-        whole = whole.at(best["l1"], best["l2"])
+        scaled, scored, best = self._choose(inputs, lambda each: Scored.run(each, ranks, given))
+        search = scored.search
+        task = search.task
+        whole = search.whole.at(best["l1"], best["l2"])
         self._keep_solution(task, whole, solve(self, task, whole, search.final_starts(best), thorough=True))
-        self.l1_, self.l2_, self.cv_results_ = best["l1"], best["l2"], cv_results(rows, UNLISTED)
-        scores = inputs.in_given_order(validation.by_sample(best["scores"])).astype(self.coef_.dtype)
+        self._keep_scaling(scaled, inputs)
+        self.l1_, self.l2_, self.cv_results_ = best["l1"], best["l2"], cv_results(scored.rows, UNLISTED)
+        scores = inputs.in_given_order(search.validation.by_sample(best["scores"])).astype(self.coef_.dtype)
         self.oof_scores_ = scores[:, 0] if task.outputs == 1 else scores
         edges = self._edges(best)
         self.grid_edges_ = {name: edge for name, edge in edges.items() if edge}
         # Either of two candidates is at an end, which is no cause for a warning.
         wide = [name for name in edges if len(set(self.cv_results_[name])) > 2]
         report_edges(self, **{name: (edges[name], f"{name}s") for name in wide})
+
+    @property
+    def _refits_together(self) -> bool:
+        return not self._is_whitened
+
+    def _pinned(self) -> dict[str, object]:
+        """One candidate, on the fewest folds that a search takes."""
+        candidate = {"ranks": [self.module_.rank], "l1s": [self.l1_], "l2s": [self.l2_]}
+        return candidate | self._pinned_scaling() | {"cv": 2}
 
     def _fitted_penalties(self) -> tuple[float, float]:
         return self.l1_, self.l2_

@@ -1,8 +1,6 @@
 """What a fitted GLM does, tuned or not: keep its module, and predict numbers or labels."""
 
 import warnings
-from collections.abc import Callable
-from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any, ClassVar
 
 import torch
@@ -25,6 +23,7 @@ from tensorreg.models.glm.response import Response, check_support, read_labels, 
 from tensorreg.models.glm.solve import GLMFit, GLMTask, build_problem, choose_starts, fit_glm
 from tensorreg.nn.glm import GLM
 from tensorreg.objectives.families import make_family
+from tensorreg.outcomes.base import Outcome
 from tensorreg.outcomes.fitting.readout import LogOdds, Readout
 from tensorreg.outcomes.survival import Survival, centred_baseline
 from tensorreg.study.study import Study
@@ -33,13 +32,6 @@ if TYPE_CHECKING:
     from tensorreg.models.glm.wald.result import GLMInference
 
 _LOW_RANK = "whose coefficient array has a low CP rank (Zhou, Li and Zhu 2013)"
-
-
-@dataclass(frozen=True)
-class Solved:
-    fit: GLMFit
-    l1_ratio: float
-    describe: Callable[["BaseGLM"], None] = lambda estimator: None  # sets what a search has to say
 
 
 class BaseGLM(SupervisedModel):
@@ -53,6 +45,7 @@ class BaseGLM(SupervisedModel):
     penalty: str
     penalty_shape: float | None
     firth = False
+    symmetric: bool
     module_: GLM
 
     @property
@@ -65,19 +58,22 @@ class BaseGLM(SupervisedModel):
         return not (self.firth or self._is_cox)
 
     def _learn(self, study: Study) -> None:
-        inputs, outcome = self._prepare(study)
-        if not isinstance(outcome, Survival):
-            task = self._task(inputs)
-            solved = self._solve(task)
-            self._keep_fit(task, solved.fit)
-        else:
-            task = poisson_task(inputs, outcome)
-            solved = self._solve(task)
-            self._keep_cox(*settle_baseline(self, task, solved.fit, outcome, solved.l1_ratio), outcome)
-        solved.describe(self)
+        self._fit_inputs(*self._prepare(study))
 
-    def _solve(self, task: GLMTask) -> Solved:
+    def _fit_inputs(self, inputs: Inputs, outcome: Outcome) -> None:
         raise NotImplementedError
+
+    def _task_of(self, inputs: Inputs, outcome: Outcome) -> GLMTask:
+        return poisson_task(inputs, outcome) if isinstance(outcome, Survival) else self._task(inputs)
+
+    def _keep_solved(
+        self, settings: "BaseGLM", task: GLMTask, fit: GLMFit, outcome: Outcome, l1_ratio: float
+    ) -> None:
+        """Keep a fit that was made under the arguments of `settings`."""
+        if isinstance(outcome, Survival):
+            self._keep_cox(*settle_baseline(settings, task, fit, outcome, l1_ratio), outcome)
+        else:
+            self._keep_fit(task, fit)
 
     def _read_response(self, inputs: Inputs) -> Response:
         raise NotImplementedError

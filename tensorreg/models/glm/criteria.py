@@ -64,7 +64,13 @@ def count_parameters(problem: GLMProblem, factors: Sequence[Tensor]) -> int:
     supports = [(support | (not selects)) & alive for support in supports]
     modes = [support for support in supports if support.shape[2] > 1] or supports[:1]
     idle = alive.sum() * (len(modes) - 1)
-    if len(modes) == 2:
+    if problem.tied is not None:
+        # One of the two modes is free, and only the mixing that keeps the symmetry is idle.
+        shared = supports[problem.tied[0]]
+        nested = (shared[:, :, None] | ~shared[:, None]).all(3) & alive
+        mixable = ((nested & nested.swapaxes(1, 2)).sum() - alive.sum()) // 2 if len(modes) == 2 else 0
+        idle += shared.sum() - alive.sum() + mixable
+    elif len(modes) == 2:
         # Component s can be mixed into r in one mode, and r into s in the other, if the supports allow.
         rows, columns = ((support[:, :, None] | ~support[:, None]).all(3) & alive for support in modes)
         idle = (rows & columns.swapaxes(1, 2)).sum()

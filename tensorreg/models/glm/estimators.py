@@ -3,9 +3,11 @@
 from dataclasses import KW_ONLY, dataclass
 from typing import Any, Self
 
-from tensorreg.models.glm.base import BaseGLM, LabelGLM, NumericGLM, Solved
-from tensorreg.models.glm.solve import GLMTask, solve
+from tensorreg.estimator.inputs import Inputs
+from tensorreg.models.glm.base import BaseGLM, LabelGLM, NumericGLM
+from tensorreg.models.glm.solve import solve
 from tensorreg.models.glm.wald.firth import solve_firth
+from tensorreg.outcomes.base import Outcome
 from tensorreg.runtime.docstrings import documented
 
 
@@ -19,8 +21,12 @@ class FixedGLM(BaseGLM):
         """Fit to X of shape (n, p₁, …, p_D). `offset` is added to η as it is; covariates are unpenalised."""
         return self._fit_given(X, y, covariates, sample_weight, offset=offset)
 
-    def _solve(self, task: GLMTask) -> Solved:
-        return Solved(solve_firth(self, task) if self.firth else solve(self, task), self.l1_ratio)
+    def _fit_inputs(self, inputs: Inputs, outcome: Outcome) -> None:
+        if self.firth and self.symmetric:
+            raise ValueError("firth=True does not allow for tied modes. Use it without symmetric=True.")
+        task = self._task_of(inputs, outcome)
+        fit = solve_firth(self, task) if self.firth else solve(self, task)
+        self._keep_solved(self, task, fit, outcome, self.l1_ratio)
 
     def _fitted_penalty(self) -> tuple[float, float]:
         return float(self.alpha), self.l1_ratio
@@ -65,6 +71,7 @@ class TensorGLM(FixedGLM, NumericGLM):
         cover with few samples.
     penalty_unit : float
         The size of a factor entry that a mixed elastic net, SCAD and MCP count as 1.
+    symmetric
 
     Attributes
     ----------
@@ -104,6 +111,7 @@ class TensorGLM(FixedGLM, NumericGLM):
     missing: str = "error"
     firth: bool = False
     penalty_unit: float = 1.0
+    symmetric: bool = False
 
 
 @documented(TensorGLM)
@@ -115,7 +123,7 @@ class TensorLogisticRegression(FixedGLM, LabelGLM):
     ----------
     rank, link, alpha, penalty, l1_ratio, penalty_shape, nonnegative, init, n_init, warm_start
     class_weight, fit_intercept, standardize, tol, max_iter, device, random_state, verbose, missing
-    firth, penalty_unit
+    firth, penalty_unit, symmetric
 
     Attributes
     ----------
@@ -155,3 +163,4 @@ class TensorLogisticRegression(FixedGLM, LabelGLM):
     missing: str = "error"
     firth: bool = False
     penalty_unit: float = 1.0
+    symmetric: bool = False

@@ -129,7 +129,7 @@ def _all_converged(state: kernel.SweepState) -> bool:
 
 def fused(samples: Samples, problem: GLMProblem, unpenalised: bool = False) -> GLMProblem:
     """`problem`, with the kernel's descent if its family has one. A vector needs no sweeps."""
-    if not problem.family.is_bounded or len(samples.sample_shape) < 2:
+    if not problem.family.is_bounded or len(samples.sample_shape) < 2 or problem.tied is not None:
         return problem
     entries, width = None, kernel.padded(samples.n)
     size = samples.sample_size * width * samples.dtype.itemsize

@@ -34,6 +34,7 @@ class Walk:
     alphas: Sequence[float]
     pivot: int
     rival: Row | None
+    until_empty: bool = False  # whether stronger penalties are tried however they score, for their zeros
 
     def __call__(self, rows: list[Row], index: int, solution: Solution) -> int:
         weaker = [row for row in rows if row["alpha"] < rows[0]["alpha"]]
@@ -41,7 +42,7 @@ class Walk:
         if weaker:
             going = not alive or self._goes_on(best_row(rows[: -len(weaker)]), weaker)
             return index - 1 if going else -1
-        if alive and index + 1 < len(self.alphas) and self._goes_on(rows[0], rows[1:]):
+        if alive and index + 1 < len(self.alphas) and (self.until_empty or self._goes_on(rows[0], rows[1:])):
             return index + 1
         # Weak penalties cost most, and are skipped if a stronger one did clearly better.
         return index - len(rows) if self.judge.gain(rows[0], best_row(rows)) < _CLEAR else -1

@@ -41,9 +41,11 @@ from tensorreg.objectives.penalties import Penalty
 from tensorreg.runtime import checkpoint
 from tensorreg.runtime.progress import track
 from tensorreg.samples import Samples
+from tensorreg.selection.criteria import paired_gain
 from tensorreg.selection.folds import fold_weights, weigh_held, without_separated
 from tensorreg.selection.grids import count_or_grid, grid_edge, report_edges
 from tensorreg.selection.results import Row, cv_results
+from tensorreg.selection.sparsity import Candidate, zero_shares
 
 _WEAKEST, _PIVOT = 1e-3, 0.15  # shares of the largest useful alpha: the grid's end, and where paths begin
 _OPEN_GRID = np.geomspace(1e-5, 10**0.5, 23)  # the default grid, walked while scores improve
@@ -82,31 +84,69 @@ class GLMChoice:
         )
 
 
-def search(estimator: Any, task: GLMTask) -> tuple[GLMFit, GLMChoice]:
-    """Score the candidates, and finish the best one's fit to all the data."""
-    samples, stopping = task.inputs.samples, Stopping(estimator.tol, estimator.max_iter)
-    ranks = check_grid("ranks", estimator.ranks, check_integer)
-    ranks = sorted({usable_rank(rank, samples.sample_shape) for rank in ranks})
-    problem, judge = _folds(estimator, task)
-    quick, rough = samples, problem
-    if estimator.tol >= LOOSE_TOL:
-        quick, rough = draft_glm(samples, problem, stopping)
-        rough = fused(quick, rough)
-    with torch.inference_mode():  # autograd's book-keeping is a sixth of a small operation's time
-        rough, grids = _grids(estimator, quick, rough)
-        rows = _candidates(estimator, quick, rough, judge, ranks, grids)
-    best = judge.choose(rows, prefer_lasso=isinstance(estimator.l1_ratio, str))
+@dataclass(frozen=True)
+class GLMSearch:
+    """The scored candidates of one task."""
 
-    chosen: dict[str, Any] = {"alpha": best["alpha"], "regulariser": grids[best["l1_ratio"]].penalty}
-    with checkpoint.loop("finish"):
-        point = Iterate(**best["iterate"])
-        fit = finish(quick, replace(rough.take(WHOLE), **chosen), point, best["n_iter"], stopping)
-        if quick is not samples or not fit.solution.converged:
-            spent = int(fit.solution.n_iter)
-            fit = finish(
-                samples, replace(problem.take(WHOLE), **chosen), fit.solution.iterate, spent, stopping
-            )
-    return fit, GLMChoice(best, rows, ranks)
+    estimator: Any
+    task: GLMTask
+    problem: GLMProblem
+    draft: tuple[Samples, GLMProblem]  # what the candidates were fitted on
+    grids: dict[float, Grid]
+    judge: CandidateScorer
+    rows: list[Row]
+    ranks: list[int]
+
+    @classmethod
+    def run(cls, estimator: Any, task: GLMTask) -> "GLMSearch":
+        samples, stopping = task.inputs.samples, Stopping(estimator.tol, estimator.max_iter)
+        ranks = check_grid("ranks", estimator.ranks, check_integer)
+        ranks = sorted({usable_rank(rank, samples.sample_shape) for rank in ranks})
+        problem, judge = _folds(estimator, task)
+        quick, rough = samples, problem
+        if estimator.tol >= LOOSE_TOL:
+            quick, rough = draft_glm(samples, problem, stopping)
+            rough = fused(quick, rough)
+        with torch.inference_mode():  # autograd's book-keeping is a sixth of a small operation's time
+            rough, grids = _grids(estimator, quick, rough)
+            rows = _candidates(estimator, quick, rough, judge, ranks, grids)
+        return cls(estimator, task, problem, (quick, rough), grids, judge, rows, ranks)
+
+    @property
+    def best(self) -> Row:
+        return self.judge.choose(self.rows, prefer_lasso=isinstance(self.estimator.l1_ratio, str))
+
+    def candidates(self) -> list[Candidate]:
+        """Those of `rows`. A slice of X that never varies is zero under ridge too, which is no sparsity."""
+        zeros = zero_shares([row["iterate"]["factors"] for row in self.rows])
+        root = max(1, len(self.judge.held)) ** 0.5
+        return [
+            Candidate(row["mean_score"], row.get("std_score", 0.0) / root, share * self._selects(row))
+            for row, share in zip(self.rows, zeros)
+        ]
+
+    def lead(self, row: Row, rival: Row) -> tuple[float, float]:
+        if self.judge.criterion != "cv" or not np.isfinite(rival["mean_score"]):
+            return row["mean_score"] - rival["mean_score"], 0.0
+        parts = (rival["losses"], row["losses"], row["shares"], self.judge.copies)
+        return paired_gain(*(part.cpu() for part in parts))
+
+    def _selects(self, row: Row) -> bool:
+        return bool(self.estimator.nonnegative or (row["alpha"] > 0 and row["l1_ratio"] > 0))
+
+    def finished(self, row: Row) -> tuple[GLMFit, GLMChoice]:
+        """A candidate's fit to all the data, taken to the estimator's tolerance."""
+        samples = self.task.inputs.samples
+        stopping = Stopping(self.estimator.tol, self.estimator.max_iter)
+        quick, rough = self.draft
+        chosen: dict[str, Any] = {"alpha": row["alpha"], "regulariser": self.grids[row["l1_ratio"]].penalty}
+        with checkpoint.loop("finish"):
+            point = Iterate(**row["iterate"])
+            fit = finish(quick, replace(rough.take(WHOLE), **chosen), point, row["n_iter"], stopping)
+            if quick is not samples or not fit.solution.converged:
+                whole = replace(self.problem.take(WHOLE), **chosen)
+                fit = finish(samples, whole, fit.solution.iterate, int(fit.solution.n_iter), stopping)
+        return fit, GLMChoice(row, self.rows, self.ranks)
 
 
 def _folds(estimator: Any, task: GLMTask) -> tuple[GLMProblem, CandidateScorer]:
@@ -175,6 +215,7 @@ def _candidates(
             if walk is None or (rival and judge.gain(rival, best_row(rows)) > _RIDGE_LAG):
                 with checkpoint.loop("path"):  # later paths keep their places in a checkpoint
                     continue
+            walk = replace(walk, until_empty=estimator.sparsity == "required" and ratio > 0)
         own, pivot = replace(problem, regulariser=grid.penalty), walk.pivot if walk else grid.pivot
         # Without folds or a path, a candidate is a single fit.
         improve = partial(improved, estimator) if len(problem) == len(grid.alphas) == 1 else None

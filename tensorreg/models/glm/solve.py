@@ -13,7 +13,7 @@ from tensorreg.block.descent import Stopping, descend, descend_from_best
 from tensorreg.block.draft import draft
 from tensorreg.block.given import init_starts, warm_starts
 from tensorreg.block.problem import Iterate, Solution
-from tensorreg.block.setup import FixedEffects, usable_rank
+from tensorreg.block.setup import FixedEffects, tied_modes, usable_rank
 from tensorreg.block.start_options import drawn_starts, improved, init_kind
 from tensorreg.estimator.arguments import check_flags, check_integer, check_number, check_option
 from tensorreg.estimator.inputs import Inputs
@@ -26,6 +26,7 @@ from tensorreg.objectives.penalties import PENALTIES, ElasticNet, Penalty, Power
 from tensorreg.runtime import checkpoint
 from tensorreg.samples import Samples
 from tensorreg.selection.folds import separated
+from tensorreg.selection.scaling import standardizes
 
 _DRAFT_TOL = 3e-3  # how far a float32 draft is taken
 _FUSED_TOL, _FUSED_SWEEPS = 1e-3, 40  # and how far by the kernel, whose steps are shorter
@@ -147,7 +148,7 @@ def build_problem(
     checkpoint.identify(X=samples, offset=response.offset)
     return GLMProblem(
         **task.effects.problem_fields(
-            samples, response.weigh(weights), estimator.standardize, len(response.y)
+            samples, response.weigh(weights), standardizes(estimator), len(response.y)
         ),
         y=response.y,
         offset=response.offset,
@@ -155,6 +156,7 @@ def build_problem(
         regulariser=read_penalty(estimator, l1_ratio, unit),
         alpha=alpha,
         nonnegative=bool(estimator.nonnegative),
+        tied=tied_modes(estimator, task.inputs),
     ).with_null_model()
 
 

@@ -4,23 +4,25 @@ from dataclasses import KW_ONLY, dataclass
 from typing import Any, ClassVar, Self
 
 from tensorreg.estimator.inputs import Inputs
-from tensorreg.models.glm.base import BaseGLM, LabelGLM, NumericGLM, Solved
+from tensorreg.models.glm.base import BaseGLM, LabelGLM, NumericGLM
 from tensorreg.models.glm.estimators import TensorGLM
-from tensorreg.models.glm.search import GLMChoice, search
-from tensorreg.models.glm.solve import GLMTask
+from tensorreg.models.glm.search import GLMChoice, GLMSearch
+from tensorreg.outcomes.base import Outcome
 from tensorreg.runtime.docstrings import documented
+from tensorreg.selection.scaling import TunedScaling
 
 
 def tune(estimator: BaseGLM, inputs: Inputs) -> GLMChoice:
     """Search, and keep the best fit on `estimator`. The result also has that candidate's η in each fold."""
     task = estimator._task(inputs)
-    fit, choice = search(estimator, task)
+    search = GLMSearch.run(estimator, task)
+    fit, choice = search.finished(search.best)
     estimator._keep_fit(task, fit)
     choice.keep(estimator)
     return choice
 
 
-class TunedGLM(BaseGLM):
+class TunedGLM(BaseGLM, TunedScaling):
     __metadata_request__fit: ClassVar = {"groups": True}
 
     alpha_: float
@@ -39,9 +41,18 @@ class TunedGLM(BaseGLM):
         """Score the ranks and penalties, and keep the best fit to all the data. A group stays in one fold."""
         return self._fit_given(X, y, covariates, sample_weight, groups, offset)
 
-    def _solve(self, task: GLMTask) -> Solved:
-        fit, choice = search(self, task)
-        return Solved(fit, choice.best["l1_ratio"], choice.keep)
+    def _fit_inputs(self, inputs: Inputs, outcome: Outcome) -> None:
+        scaled, search, best = self._choose(
+            inputs, lambda each: GLMSearch.run(each.estimator, self._task_of(each.inputs, outcome))
+        )
+        fit, choice = search.finished(best)
+        self._keep_solved(scaled.estimator, search.task, fit, outcome, best["l1_ratio"])
+        self._keep_scaling(scaled, inputs)
+        choice.keep(self)
+
+    @property
+    def _refits_together(self) -> bool:
+        return super()._refits_together and not self._is_whitened
 
     def _fitted_penalty(self) -> tuple[float, float]:
         return self.alpha_, self.l1_ratio_
@@ -49,7 +60,7 @@ class TunedGLM(BaseGLM):
     def _pinned(self) -> dict[str, object]:
         """One candidate needs no folds to be chosen."""
         candidate = {"ranks": [self.module_.rank], "alphas": [self.alpha_], "l1_ratio": self.l1_ratio_}
-        return candidate | {"criterion": "aic"}
+        return candidate | self._pinned_scaling() | {"criterion": "aic"}
 
 
 @documented(TensorGLM)
@@ -70,8 +81,13 @@ class TensorGLMCV(TunedGLM, NumericGLM):
     l1_ratio : float, list or "auto"
         A number, or a list to choose `l1_ratio_` from. "auto" is the lasso; with the default `alphas` and
         `criterion`, ridge replaces it if clearly better.
-    penalty_shape, nonnegative, init, n_init, fit_intercept, standardize, tol, max_iter, device
-    random_state, verbose, missing
+    penalty_shape, nonnegative, init, n_init, fit_intercept
+    standardize : bool, "whiten" or "auto"
+        What the penalty acts on: the raw entries, entries of unit variance, or those with each mode whitened,
+        which finds a signal beneath correlated noise but leaves no zeros. "auto" tries all three on the same
+        folds, and standardises unless another leads by a standard error. `coef_` is always in the units of
+        the raw input.
+    tol, max_iter, device, random_state, verbose, missing, symmetric, sparsity
 
     Attributes
     ----------
@@ -79,7 +95,7 @@ class TensorGLMCV(TunedGLM, NumericGLM):
         The chosen penalty.
     penalty_unit_ : float
         The `penalty_unit` that was used. A grid that the data place takes it from them.
-    cv_results_, grid_edges_
+    standardize_, scaling_scores_, sparsity_scores_, cv_results_, grid_edges_
     coef_, intercept_, covariate_coef_, weights_, factors_, rank_, importances_
     objective_, n_iter_, converged_
     module_, mode_names_, covariate_names_, space_, excluded_, imputer_
@@ -108,13 +124,15 @@ class TensorGLMCV(TunedGLM, NumericGLM):
     init: Any = "auto"
     n_init: int | str = "auto"
     fit_intercept: bool = True
-    standardize: bool = False
+    standardize: bool | str = False
     tol: float = 1e-3
     max_iter: int = 500
     device: Any = None
     random_state: Any = None
     verbose: bool | int = False
     missing: str = "error"
+    symmetric: bool = False
+    sparsity: str = "allowed"
 
 
 @documented(TensorGLMCV)
@@ -126,10 +144,11 @@ class TensorLogisticRegressionCV(TunedGLM, LabelGLM):
     ----------
     ranks, alphas, criterion, cv, link, penalty, l1_ratio, penalty_shape, nonnegative, init, n_init
     class_weight, fit_intercept, standardize, tol, max_iter, device, random_state, verbose, missing
+    symmetric, sparsity
 
     Attributes
     ----------
-    classes_, alpha_, penalty_unit_, cv_results_, grid_edges_
+    classes_, alpha_, penalty_unit_, standardize_, scaling_scores_, sparsity_scores_, cv_results_, grid_edges_
     coef_, intercept_, covariate_coef_, weights_, factors_, rank_, importances_
     objective_, n_iter_, converged_
     module_, mode_names_, covariate_names_, space_, excluded_, imputer_
@@ -158,10 +177,12 @@ class TensorLogisticRegressionCV(TunedGLM, LabelGLM):
     n_init: int | str = "auto"
     class_weight: Any = None
     fit_intercept: bool = True
-    standardize: bool = False
+    standardize: bool | str = False
     tol: float = 1e-3
     max_iter: int = 500
     device: Any = None
     random_state: Any = None
     verbose: bool | int = False
     missing: str = "error"
+    symmetric: bool = False
+    sparsity: str = "allowed"

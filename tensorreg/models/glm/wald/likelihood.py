@@ -35,6 +35,8 @@ def check_maximum_likelihood(model: Any) -> None:
         cause = f"is penalised (alpha={alpha:g}), which biases it towards zero. Refit with alpha=0"
     elif model.nonnegative:
         cause = "is constrained, so it can lie on the boundary. Refit with nonnegative=False"
+    elif model.symmetric:
+        cause = "ties two modes, which these formulas do not allow for. Refit with symmetric=False"
     elif model.get_params().get("class_weight") is not None:
         cause = (
             "has class weights, so it does not maximise the data's likelihood. Refit with class_weight=None"
