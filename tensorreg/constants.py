@@ -84,9 +84,13 @@ LOW_FIDELITY = 0.75
 
 # The ensemble's blend
 
-# These are the log prior odds of the linear model alone against a blend without it.
-LINEAR_FAVOUR = 2.0
-# The linear model stands alone unless the blend leads it by this many standard errors of the held-out loss.
+# Parts are judged within groups if at least this share of the variance of y lies within them.
+WITHIN_SHARE = 0.75
+# A part competes for a share if it gains this share of the log likelihood that the best part gains.
+CONTENDER_GAIN = 0.3
+# On pure noise the best blend gains up to about this much log likelihood. Below it the linear model stands.
+VIEWS_LUCK = 4.0
+# It also stands alone unless the blend leads it by this many standard errors of the held-out loss.
 VIEWS_LEAD = 0.5
 # The blend must also gain this much log likelihood, since parts without evidence can differ steadily but by
 # next to nothing.

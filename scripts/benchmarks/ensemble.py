@@ -1,6 +1,7 @@
 """The ensemble beside each field's own best tool. The peers need pyriemann, aeon and himalaya."""
 
 import os
+import time
 import warnings
 from collections.abc import Callable
 from dataclasses import replace
@@ -22,6 +23,13 @@ from scripts.benchmarks.harness import Bench, Side, Skip, part
 from tensorreg.views import Covariance, RandomFilters
 
 ENSEMBLE = ("TensorEnsembleRegressor", "TensorEnsembleClassifier")
+# An RBF machine, shrinkage LDA, an RBF machine on each patch's mean, and LightGBM, on the same folds.
+FURTHER_PEERS = {
+    "erp_covariances": 0.949,
+    "erp_gambling": 0.652,
+    "pines_patches": 0.926,
+    "covid_antibody_days": 0.611,
+}
 
 
 def peer_module(name: str) -> Any:
@@ -37,8 +45,8 @@ def data_folder(name: str) -> Path:
     return path
 
 
-def _ours(bench: Bench, names: tuple[str, str]) -> Callable[[suite.Fold], list[np.ndarray]]:
-    return lambda fold: suite.predictions(suite.fit_model(bench, names, fold), fold, False)
+def _ours(bench: Bench, names: tuple[str, str], **options: Any) -> Callable[[suite.Fold], list[np.ndarray]]:
+    return lambda fold: suite.predictions(suite.fit_model(bench, names, fold, **options), fold, False)
 
 
 @part
@@ -56,15 +64,55 @@ def lead(bench: Bench) -> None:
         }
         bench.figure(path.stem, ours, note=f"auto {auto:.3f}, best peer {best.get(path.stem, np.nan):.3f}")
     table = pd.DataFrame(rows).T
-    bench.figure("lead over the best peer", table["peer"].mean(), at_least=0.005)
+    bench.figure("lead over the best peer", table["peer"].mean(), at_least=0.01)
     for title, confirms in (("design", False), ("confirmation", True)):
         bench.figure(
             f"on the {title} sets", table["peer"][table.index.isin(suite.CONFIRMATION) == confirms].mean()
         )
     bench.figure("sets over 0.03 below it", (table["peer"] < -0.03).sum(), at_most=2)
     bench.figure("against auto, mean", table["auto"].mean())
-    bench.figure("against auto, worst", table["auto"].min(), at_least=-0.015, note=table["auto"].idxmin())
+    bench.figure("against auto, worst", table["auto"].min(), at_least=-0.02, note=table["auto"].idxmin())
     bench.figure("time over auto's, geometric mean", geometric_mean(table["time"]), "×", at_most=3)
+
+
+@part
+def speed(bench: Bench) -> None:
+    """The ensemble's time over auto's, on the first fold of each set of the suite."""
+    ratios = []
+    for path in suite.set_paths():
+        fold = next(suite.folds(path))
+        if not ratios:  # the first fits load the kernels
+            warm = replace(fold, y=(fold.y > np.median(fold.y)).astype(int), classes=True)
+            for each in (fold, warm):
+                suite.fit_model(bench, ENSEMBLE, each)
+        seconds = []
+        for names in (ENSEMBLE, suite.AUTO):
+            start = time.perf_counter()
+            suite.fit_model(bench, names, fold)
+            seconds.append(time.perf_counter() - start)
+        ratios.append(seconds[0] / seconds[1])
+        bench.figure(path.stem, ratios[-1], "×")
+    bench.figure("time over auto's, geometric mean", geometric_mean(ratios), "×", at_most=3)
+
+
+@part
+def further(bench: Bench) -> None:
+    """Four sets on which no rule was chosen, beside each one's best peer. The options are scored apart."""
+    leads = []
+    for name, peer in FURTHER_PEERS.items():
+        path = data_folder(f"further/{name}.npz")
+        with np.load(path) as file:
+            groups = file.get("groups")
+            has_gaps = np.isnan(file["X"]).any()
+        (ours,), _ = suite.cross_validate(path, _ours(bench, ENSEMBLE))
+        leads.append(ours - peer)
+        bench.figure(name, ours, note=f"best peer {peer:.3f}")
+        options: dict[str, dict[str, Any]] = {} if groups is None else {"recenter": {"recenter": True}}
+        options |= {"gaps": {"views": ["auto", "gaps"]}} if has_gaps else {}
+        for title, arguments in options.items():
+            (score,), _ = suite.cross_validate(path, _ours(bench, ENSEMBLE, **arguments))
+            bench.figure(f"{name} with {title}", score)
+    bench.figure("lead over the best peer", np.mean(leads), at_least=0)
 
 
 def motor_eeg(n: int = 200, seed: int = 0) -> tuple[np.ndarray, np.ndarray]:

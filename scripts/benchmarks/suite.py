@@ -57,6 +57,7 @@ class Fold:
     new: np.ndarray
     truth: np.ndarray
     classes: bool
+    new_groups: np.ndarray | None = None
 
 
 def set_paths() -> list[Path]:
@@ -77,8 +78,8 @@ def folds(path: Path, hide: Hide = None) -> Iterator[Fold]:
     y = np.unique(y, return_inverse=True)[1] if classes else y.astype(np.float64)
     shuffled = (StratifiedKFold if classes else KFold)(5, shuffle=True, random_state=0)
     for train, test in (shuffled if groups is None else GroupKFold(5)).split(X, y, groups):
-        own = None if groups is None else groups[train]
-        yield Fold(X[train], y[train], own, X[test], y[test], bool(classes))
+        seen, unseen = (None, None) if groups is None else (groups[train], groups[test])
+        yield Fold(X[train], y[train], seen, X[test], y[test], bool(classes), unseen)
 
 
 def _training_mean(fold: Fold) -> np.ndarray:
@@ -129,15 +130,16 @@ def peer(path: Path) -> tuple[float, float]:
     return score, seconds
 
 
-def fit_model(bench: Bench, names: tuple[str, str], fold: Fold) -> Any:
+def fit_model(bench: Bench, names: tuple[str, str], fold: Fold, **options: Any) -> Any:
     with warnings.catch_warnings(action="ignore"):
-        model = getattr(tensorreg, names[fold.classes])(device=bench.device, missing="impute")
+        model = getattr(tensorreg, names[fold.classes])(device=bench.device, missing="impute", **options)
         return model.fit(fold.X, fold.y, groups=fold.groups)
 
 
 def predictions(model: Any, fold: Fold, summary: bool) -> list[np.ndarray]:
     with warnings.catch_warnings(action="ignore"):
-        eta = (model.decision_function if fold.classes else model.predict)(fold.new)
+        groups = {"groups": fold.new_groups} if getattr(model, "recenter", False) else {}
+        eta = (model.decision_function if fold.classes else model.predict)(fold.new, **groups)
     if not summary:
         return [eta]
     lost = model.coef_ - (tensorly.cp_to_tensor((model.weights_, model.factors_)) if model.rank_ else 0)
@@ -148,13 +150,19 @@ def predictions(model: Any, fold: Fold, summary: bool) -> list[np.ndarray]:
     return [eta, eta - (new @ lost.reshape(-1, new.shape[1]).T).reshape(eta.shape)]
 
 
-def _compare(bench: Bench, names: tuple[str, str], summary: bool = False, **targets: float) -> None:
+def _compare(
+    bench: Bench,
+    names: tuple[str, str],
+    summary: bool = False,
+    options: dict[str, Any] | None = None,
+    **targets: float,
+) -> None:
     """`names` are the estimators for numbers and for classes. `targets`: `gain`, `worst` or `time`."""
     gains, ratios, kept = {}, [], []
     for path in set_paths():
         flat, flat_seconds = peer(path)
         scores, seconds = cross_validate(
-            path, lambda fold: predictions(fit_model(bench, names, fold), fold, summary)
+            path, lambda fold: predictions(fit_model(bench, names, fold, **options or {}), fold, summary)
         )
         gains[path.stem] = scores[0] - flat
         ratios.append(seconds / flat_seconds)
@@ -196,6 +204,18 @@ def ridge(bench: Bench) -> None:
 def glm(bench: Bench) -> None:
     """TensorGLMCV and TensorLogisticRegressionCV."""
     _compare(bench, GLM)
+
+
+@part
+def glm_scaled(bench: Bench) -> None:
+    """The same with standardize="auto", as the runner has it."""
+    _compare(bench, GLM, options={"standardize": "auto"}, gain=0)
+
+
+@part
+def glm_sparse(bench: Bench) -> None:
+    """The same with sparsity="required" too."""
+    _compare(bench, GLM, options={"standardize": "auto", "sparsity": "required"})
 
 
 @part

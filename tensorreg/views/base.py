@@ -27,6 +27,9 @@ class View(TransformerMixin, BaseEstimator, auto_wrap_output_keys=None):  # type
 
     _title: ClassVar[str]
     _is_array: ClassVar[bool] = True  # whether its entries mean something that a reader can name
+    # What it depends on: the level of the "entries", their "spread" within a sample, the samples as whole
+    # "matrices", or which entries are "gaps".
+    _reads: ClassVar[str] = "spread"
 
     shape_: tuple[int, ...]
     names_: list[str]
@@ -40,7 +43,7 @@ class View(TransformerMixin, BaseEstimator, auto_wrap_output_keys=None):  # type
     @without_autocast
     def fit(self, X: Any, y: Any = None) -> Self:
         """Learn from the samples of X, of shape (n, p₁, …, p_D). `y` is not used."""
-        samples = _finite(X)
+        samples = self._checked(X)
         return self._fit(samples, *read_mode_labels(X, len(samples.sample_shape)))
 
     def _fit(self, samples: Samples, names: list[str] | None, labels: Labels | None) -> Self:
@@ -55,7 +58,7 @@ class View(TransformerMixin, BaseEstimator, auto_wrap_output_keys=None):  # type
         """The view of each sample, (n, *`shape_`), as the same kind of array as X and with its labels."""
         check_is_fitted(self)
         X = align_modes(X, self.mode_names_, self.mode_labels_)
-        samples = _finite(X)
+        samples = self._checked(X)
         check_sample_shape(type(self).__name__, samples.shape, tuple(self.input_shape_))
         values = like_input(gathered(self._of(samples)), X)
         if bare(X) is not X:
@@ -82,12 +85,11 @@ class View(TransformerMixin, BaseEstimator, auto_wrap_output_keys=None):  # type
     def _change(self, like: Tensor) -> Change:
         raise NotImplementedError
 
-
-def _finite(X: Any) -> Samples:
-    samples = as_samples(bare(X))
-    if found := samples.first_nonfinite():
-        raise nonfinite_error("X", *found, "fill the gaps first, or use the ensemble, which does")
-    return samples
+    def _checked(self, X: Any) -> Samples:
+        samples = as_samples(bare(X))
+        if self._reads != "gaps" and (found := samples.first_nonfinite()):
+            raise nonfinite_error("X", *found, "fill the gaps first, or use the ensemble, which does")
+        return samples
 
 
 def some_samples(samples: Samples, most: int, entries: int = 2**23) -> Tensor:

@@ -17,9 +17,18 @@ from tensorreg.views.base import NotApplicableError, View, median, some_samples
 from tensorreg.views.logarithm import logarithm
 from tensorreg.views.series import as_series, band_edges, band_labels, channels_of, find_time_mode, spectra
 
-_MOST_CHANNELS = 400
+MOST_CHANNELS = 400
 _FLOOR = 1e-4  # of the mean correlation's eigenvalues: a common reference leaves one at zero
 _LEAST_EIGENVALUE = 1e-6  # of a whitened covariance, which keeps the logarithm of a flat sample finite
+
+
+def mean_whitener(matrices: Tensor) -> Tensor:
+    """The inverse root of the mean of covariances (n, kinds, c, c), for each kind."""
+    # Each sample counts alike, however large, so that an artefact does not set the reference.
+    sizes = matrices.diagonal(dim1=2, dim2=3).mean(2)[..., None, None].clamp_min(1e-30)
+    values, vectors = eigh((matrices / sizes).mean(0))
+    roots = vectors * ((values.clamp_min(0) + _FLOOR) * median(sizes)[..., 0]).rsqrt()[:, None]
+    return roots @ vectors.mT
 
 
 @dataclass(eq=False, repr=False)
@@ -63,18 +72,14 @@ class Covariance(View):
         mode = self.time_mode_ = find_time_mode(self.time_mode, samples, names)
         length = samples.sample_shape[mode]
         channels, several = samples.sample_size // length, check_integer("bands", self.bands) > 1
-        if not 1 < channels <= _MOST_CHANNELS:
-            raise NotApplicableError(f"a covariance takes 2 to {_MOST_CHANNELS} channels, not {channels:,}")
+        if not 1 < channels <= MOST_CHANNELS:
+            raise NotApplicableError(f"a covariance takes 2 to {MOST_CHANNELS} channels, not {channels:,}")
         self.edges_ = band_edges(length, self.bands) if several else None
         series = as_series(some_samples(samples, 500), mode)
         spreads = median((series - series.mean(2, keepdim=True)).abs().mean(2))
         scale = torch.where(spreads > 0, 1 / spreads, 0)
         own = self._covariances(series * scale[:, None]).double()
-        # Each sample counts alike, however large, so that an artefact does not set the reference.
-        sizes = own.diagonal(dim1=2, dim2=3).mean(2)[..., None, None].clamp_min(1e-30)
-        values, vectors = eigh((own / sizes).mean(0))
-        roots = vectors * ((values.clamp_min(0) + _FLOOR) * median(sizes)[..., 0]).rsqrt()[:, None]
-        self.scale_, self.whitener_ = fetch(scale, roots @ vectors.mT)
+        self.scale_, self.whitener_ = fetch(scale, mean_whitener(own))
         name, along = channels_of(samples.sample_shape, names, labels, mode)
         self.shape_, self.names_, self.labels_ = (channels, channels), [name, f"other {name}"], [along, along]
         if self.edges_ is not None:

@@ -48,6 +48,7 @@ class RadialFeatures(View):
     n_landmarks: int = 1500
 
     _title, _is_array = "likeness to training samples", False
+    _reads = "entries"
 
     def _learn(self, samples: Samples, names: list[str], labels: Labels) -> None:
         check_flags(self, "robust")

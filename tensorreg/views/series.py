@@ -1,6 +1,7 @@
 """Samples as channels that run along one mode: time, wavelength or position."""
 
 import re
+import warnings
 from itertools import pairwise, product
 from numbers import Integral
 
@@ -9,6 +10,7 @@ import torch
 from torch import Tensor
 
 from tensorreg.labels.labels import Labels, label_text, mode_positions
+from tensorreg.labels.messages import caller_level
 from tensorreg.labels.names import listing, name_key
 from tensorreg.runtime.transfer import fetch
 from tensorreg.samples import Samples
@@ -16,18 +18,22 @@ from tensorreg.views.base import NotApplicableError, some_samples
 
 SHORTEST = 12
 _TIME = re.compile(r"times?(points?|steps?|s|ms)?|t|latency|seconds?|frames?|wave(length|number)s?|emission")
-_ORDERED = 0.15  # by how much neighbours must correlate more than distant entries do
+# Predictability, in nats for each entry, below this is no evidence of order. The longer mode then wins.
+_LEAST_PREDICTABLE = 0.1
+_STOP_BAND = 1e-3  # Power below this share of the mean is all alike, as it depends on leakage and rounding.
+_CLEAR = 4.0  # A mode is taken for time without a doubt if its score is this many times the next one's.
 
 
-def find_time_mode(given: int | str, samples: Samples, names: list[str]) -> int:
-    """The mode, from 0, that `given` names. For "auto": one that is called time, else the one along which
-    neighbours are most alike, else the longest.
+def time_modes(given: int | str, samples: Samples, names: list[str]) -> list[int]:
+    """The mode, from 0, that `given` names. For "auto": one that is called time, else the one whose series
+    are most predictable from their own past. If that is unclear, the runner-up follows it.
     """
-    shape, keys = samples.sample_shape, list(map(name_key, names))
+    shape = samples.sample_shape
+    keys = list(map(name_key, names))
     if isinstance(given, Integral) and not isinstance(given, bool) and -len(shape) <= given < len(shape):
-        return int(given) % len(shape)
+        return [int(given) % len(shape)]
     if isinstance(given, str) and name_key(given) in keys:
-        return keys.index(name_key(given))
+        return [keys.index(name_key(given))]
     if not isinstance(given, str) or given != "auto":
         raise ValueError(
             f"time_mode must be 'auto', a mode's name ({listing(names)}), or its place among the "
@@ -36,21 +42,47 @@ def find_time_mode(given: int | str, samples: Samples, names: list[str]) -> int:
     long = [mode for mode, size in enumerate(shape) if size >= SHORTEST]
     if not long:
         raise NotApplicableError(f"no mode has the {SHORTEST} entries of a series")
-    if named := [mode for mode in long if _TIME.fullmatch(keys[mode])]:
-        return named[0]
-    block = some_samples(samples, 200)
+    if named := [mode for mode in long if is_called_time(names[mode])]:
+        return named[:1]
+    if len(long) == 1:
+        return long
+    block = standardised_samples(samples)
+    rates = fetch(*(_predictability(block, mode) for mode in long))
+    scores = {mode: max(float(rate), _LEAST_PREDICTABLE) * shape[mode] for mode, rate in zip(long, rates)}
+    best, second = sorted(long, key=lambda mode: (scores[mode], mode), reverse=True)[:2]
+    return [best] if scores[best] >= _CLEAR * scores[second] else [best, second]
+
+
+def is_called_time(name: str) -> bool:
+    return bool(_TIME.fullmatch(name_key(name)))
+
+
+def find_time_mode(given: int | str, samples: Samples, names: list[str]) -> int:
+    """The first of `time_modes`, with a warning if there is a doubt."""
+    best, *others = time_modes(given, samples, names)
+    if others:
+        warnings.warn(
+            f"It is unclear which mode is time: time_mode={best} is taken, and time_mode={others[0]} is "
+            "about as likely. Pass time_mode to choose.",
+            stacklevel=caller_level(),
+        )
+    return best
+
+
+def standardised_samples(samples: Samples) -> Tensor:
+    """Some of the samples, with each entry at a mean of 0 and a variance of 1."""
+    block = some_samples(samples, 200, 2**20)
     block = block - block.mean(0)
-    block = (block / block.square().mean(0).sqrt()).nan_to_num(0, 0, 0)
-    order = np.array(
-        fetch(*(_likeness(block, mode, 1) - _likeness(block, mode, shape[mode] // 3) for mode in long))
-    )
-    sizes = np.array([shape[mode] for mode in long])
-    return long[int(np.argmax(np.maximum(order, _ORDERED) * np.sqrt(sizes) + 1e-9 * np.array(long)))]
+    return (block / block.square().mean(0).sqrt()).nan_to_num(0, 0, 0)
 
 
-def _likeness(block: Tensor, mode: int, lag: int) -> Tensor:
-    length = block.shape[mode + 1] - lag
-    return (block.narrow(mode + 1, 0, length) * block.narrow(mode + 1, lag, length)).mean()
+def _predictability(block: Tensor, mode: int) -> Tensor:
+    """The log of a series' variance over its best one-step prediction error, by Kolmogorov's formula.
+
+    It is 0 for a flat spectrum, and large for power in any narrow band, whether of slow or of fast waves.
+    """
+    power = spectra(as_series(block, mode))[..., 1:].abs().square().mean((0, 1))
+    return -(power / power.mean()).nan_to_num(1.0).clamp_min(_STOP_BAND).log().mean()
 
 
 def as_series(block: Tensor, mode: int) -> Tensor:

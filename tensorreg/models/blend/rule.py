@@ -16,9 +16,6 @@ from tensorreg.runtime.transfer import fetch
 class Rule:
     """Leads are in standard errors of the held-out loss."""
 
-    odds: Mapping[str, float] = field(
-        default_factory=dict
-    )  # log prior odds of a part alone against none of it
     # This part stands alone, as it is easier to read, if it has the leads that it needs over other parts and
     # the blend does not overrule it. For that the blend needs both a lead and a gain in log likelihood.
     preferred: str | None = None
@@ -43,34 +40,38 @@ class Blend:
 
 def blend(judge: Judge, parts: Mapping[str, Part], rule: Rule) -> Blend:
     if rule.base is not None:
-        return _calibrated(judge, parts, additive_shares(judge, parts, rule.base), rule, len(parts) - 1)
-    shares = competing_shares(judge, parts, rule.odds)
-    if rule.preferred in parts and _stands_alone(judge, parts, rule, _mixed(parts, shares)):
-        shares = {name: float(name == rule.preferred) for name in parts}
-    return _calibrated(judge, parts, shares, rule, 1)
+        return calibrated(judge, parts, additive_shares(judge, parts, rule.base), rule, len(parts) - 1)
+    return calibrated(judge, parts, choose_shares(judge, parts, rule), rule)
 
 
-def _mixed(parts: Mapping[str, Part], shares: Mapping[str, float]) -> Tensor:
+def choose_shares(judge: Judge, parts: Mapping[str, Part], rule: Rule) -> dict[str, float]:
+    shares = competing_shares(judge, parts)
+    if rule.preferred in parts and _stands_alone(judge, parts, rule, mixed(parts, shares)):
+        return {name: float(name == rule.preferred) for name in parts}
+    return shares
+
+
+def mixed(parts: Mapping[str, Part], shares: Mapping[str, float]) -> Tensor:
     return torch.stack([share * parts[name].held_out for name, share in shares.items()]).sum(0)
 
 
-def _stands_alone(judge: Judge, parts: Mapping[str, Part], rule: Rule, mixed: Tensor) -> bool:
+def _stands_alone(judge: Judge, parts: Mapping[str, Part], rule: Rule, blended: Tensor) -> bool:
     preferred = parts[str(rule.preferred)].held_out
     for name, needed in rule.needed_leads.items():
         if name in parts and judge.lead(preferred, parts[name].held_out) < needed:
             return False
-    if judge.lead(mixed, preferred) < rule.overruling_lead:
+    if judge.lead(blended, preferred) < rule.overruling_lead:
         return True
-    gain = judge.likelihood(torch.stack([preferred, mixed]), preferred).diff()
+    gain = judge.likelihood(torch.stack([preferred, blended]), preferred).diff()
     return float(gain) < rule.overruling_gain
 
 
-def _calibrated(
-    judge: Judge, parts: Mapping[str, Part], shares: dict[str, float], rule: Rule, sources: int
+def calibrated(
+    judge: Judge, parts: Mapping[str, Part], shares: dict[str, float], rule: Rule, sources: int = 1
 ) -> Blend:
     """A blend of several log odds is calibrated once more. It has `sources` that were lucky independently."""
     used = {name: share for name, share in shares.items() if share}
-    eta = _mixed(parts, used)
+    eta = mixed(parts, used)
     counts = shared_counts(parts[name] for name in used)
     if len(used) > 1:
         gain, levels = judge.recalibration(eta, sources)

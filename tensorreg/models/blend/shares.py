@@ -1,53 +1,31 @@
 """The posterior mean of the parts' shares."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from itertools import combinations_with_replacement
 
 import numpy as np
 import torch
-from torch import Tensor
 
 from tensorreg.models.blend.judge import Judge, Part
 from tensorreg.runtime.memory import batches
 from tensorreg.runtime.transfer import fetch, send, send_like
 
 _STEPS = 10  # The mixtures that are weighed have shares that are multiples of 1 / _STEPS.
-_MOST_PARTS = 6  # So many parts have 3,003 mixtures. Of more parts, the most useful are picked first.
 _LEAST_SHARE = 0.05
 _DRAWS = 1024  # The weights of additive parts are averaged over this many quasi-random draws.
 _MOST_WEIGHT = 1.2
 
 
-def competing_shares(judge: Judge, parts: Mapping[str, Part], odds: Mapping[str, float]) -> dict[str, float]:
-    """Shares that sum to 1. The first part's errors show how heavy the tails are.
-
-    `odds` has the log prior odds of a part alone against none of it. They are 0 for a part that it lacks.
-    """
+def competing_shares(judge: Judge, parts: Mapping[str, Part]) -> dict[str, float]:
+    """Shares of a few parts, which sum to 1. The first part's errors show how heavy the tails are."""
     etas = torch.stack([part.held_out for part in parts.values()])
-    prior = send_like([odds.get(name, 0.0) for name in parts], etas)
-
-    def posterior(mixtures: Tensor) -> Tensor:
-        runs = batches(len(mixtures), 8 * etas[0].nbytes)
-        mixed = (torch.tensordot(mixtures[run], etas, 1) for run in runs)
-        return torch.cat([judge.likelihood(eta, etas[0]) for eta in mixed]) + mixtures @ prior
-
     alone = torch.eye(len(parts), dtype=etas.dtype, device=etas.device)
-    if len(parts) > _MOST_PARTS:
-        alone = alone[_most_useful(alone, posterior)]
-    picks = np.array(list(combinations_with_replacement(range(len(alone)), _STEPS)))
+    picks = np.array(list(combinations_with_replacement(range(len(parts)), _STEPS)))
     mixtures = alone[send(picks, etas.device)].mean(1)
-    shares = posterior(mixtures).softmax(0) @ mixtures
+    mixed = (torch.tensordot(mixtures[run], etas, 1) for run in batches(len(mixtures), 8 * etas[0].nbytes))
+    shares = torch.cat([judge.likelihood(eta, etas[0]) for eta in mixed]).softmax(0) @ mixtures
     shares = shares * (shares >= _LEAST_SHARE)
     return dict(zip(parts, (shares / shares.sum()).tolist()))
-
-
-def _most_useful(alone: Tensor, posterior: Callable[[Tensor], Tensor]) -> Tensor:
-    """The parts that a greedy blend picks most often (Caruana et al. 2004), then the best of the others."""
-    picked = torch.zeros_like(alone[0])
-    for step in range(1, 2 * _STEPS + 1):
-        scores = posterior((picked + alone) / step)
-        picked = picked + alone.index_select(0, scores.argmax()[None])[0]
-    return (picked + scores.softmax(0) / 2).topk(_MOST_PARTS).indices
 
 
 def additive_shares(judge: Judge, parts: Mapping[str, Part], base: str) -> dict[str, float]:

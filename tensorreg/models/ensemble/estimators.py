@@ -4,26 +4,27 @@ import warnings
 from collections.abc import Collection
 from copy import copy
 from dataclasses import KW_ONLY, dataclass
+from functools import partial
 from typing import Any, ClassVar, Self
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from tensorreg.estimator.arguments import check_option, check_seed
+from tensorreg.estimator.arguments import check_flags, check_option, check_seed
 from tensorreg.estimator.intervals import IntervalMixin
-from tensorreg.estimator.learner import CalibratedClassifier, HazardMixin, Learner, Regressor
 from tensorreg.estimator.supervised import SupervisedModel
 from tensorreg.labels.messages import caller_level
 from tensorreg.labels.names import listing
 from tensorreg.models.ensemble.fitting import Fitting
+from tensorreg.models.ensemble.grouped import Grouped, GroupedClassifier, GroupedRegressor
 from tensorreg.models.ensemble.limits import within
 from tensorreg.models.ensemble.mixture import BASE, Fitted, Mixture, part_key
-from tensorreg.models.ensemble.parts import LINEAR, STRONGEST, VIEWS
+from tensorreg.models.ensemble.parts import GAPS, LINEAR, STRONGEST, VIEWS
+from tensorreg.models.ensemble.source import Source, groups_to_centre
 from tensorreg.outcomes.choose import QUANTITIES
 from tensorreg.runtime.docstrings import documented
 from tensorreg.runtime.transfer import send, send_like
-from tensorreg.samples import Samples
 from tensorreg.samples.convert import is_dict
 from tensorreg.study.arrays import present_rows
 from tensorreg.study.matching import Data
@@ -36,7 +37,7 @@ _OF_FIRST_ARRAY = (
 )
 
 
-class BaseEnsemble(Learner):
+class BaseEnsemble(Grouped):
     __metadata_request__fit: ClassVar = {"groups": True}
 
     _title = "Tensor ensemble"
@@ -45,21 +46,21 @@ class BaseEnsemble(Learner):
     views: Any
     time_mode: Any
     cv: Any
+    # Models of earlier releases lack these.
+    time_mode_: int | dict[str, int] | None = None
+    time_mode_reasons_: dict[str, str] | None = None
 
     def __sklearn_is_fitted__(self) -> bool:
         return "mixture_" in vars(self)
 
-    def _names(self) -> tuple[list[str], bool]:
-        """The views, and whether the user asked for each."""
+    def _names(self) -> tuple[list[str], list[str]]:
+        """The views, and those of them that the user named."""
         known = [LINEAR, STRONGEST, *VIEWS]
-        given = self.views
-        if isinstance(given, str) and given == "auto":
-            return known, False
-        given = [given] if isinstance(given, str) else given
+        given = [self.views] if isinstance(self.views, str) else self.views
         if not isinstance(given, Collection) or not len(given):
             raise ValueError(f"views must be 'auto' or a list of names; got {given!r}.")
-        given = [check_option("each of views", name, known) for name in given]
-        return [name for name in known if name in given], True
+        asked = [check_option("each of views", name, ["auto", *known]) for name in given]
+        return [name for name in known if name in asked or ("auto" in asked and name != GAPS)], asked
 
     @documented()
     def fit(
@@ -77,6 +78,7 @@ class BaseEnsemble(Learner):
         return self._fit_given(X, y, covariates, sample_weight, groups)
 
     def _learn(self, study: Study) -> None:
+        check_flags(self, "recenter")
         classifies = study.outcome.kind == "classes"
         names = ["device", "verbose", "missing", *(["class_weight"] if classifies else [])]
         shared = {name: getattr(self, name) for name in names} | {
@@ -93,6 +95,9 @@ class BaseEnsemble(Learner):
         self.estimators_ = fitting.estimators
         self.views_ = fitting.views
         self.skipped_ = fitting.skipped
+        modes = {name: mode for name, (mode, _) in fitting.time_modes.items()}
+        self.time_mode_ = modes if study.is_dict else modes.get(SINGLE)
+        self.time_mode_reasons_ = {name: reason for name, (_, reason) in fitting.time_modes.items()}
         self.limits_ = fitting.limits
         self.readers_ = fitting.readers
         self.arrays_ = list(study.arrays) if study.is_dict else None
@@ -128,18 +133,19 @@ class BaseEnsemble(Learner):
             raise ValueError(f"X must be a dict with some of the arrays {listing(self.arrays_)}.")
         return {name: self._reader(name)._aligned(array) for name, array in X.items()}
 
-    def _seen(self, array: str, study: Study) -> tuple[Samples, Tensor]:
+    def _seen(self, array: str, study: Study) -> tuple[Source, Tensor]:
         """A study of one array as the parts of that array get it: the samples, and their covariates."""
         samples, covariates = self._reader(array)._new_samples(study)
-        return within(samples, self.limits_[array]), covariates
+        given = partial(study.arrays[SINGLE].on, samples.device)
+        groups = groups_to_centre(study) if self.recenter else None
+        return Source(within(samples, self.limits_[array]), lambda: samples, given, groups), covariates
 
     def _sum_of_parts(self, array: str, study: Study) -> Tensor:
-        samples, covariates = self._seen(array, study)
+        source, covariates = self._seen(array, study)
         etas = []
         for key, multiplier in self.mixture_.multipliers.items():
             if key != BASE and key.rpartition("/")[0] == array:
-                view = self.views_.get(key)
-                features = samples if view is None else view._of(samples)
+                features = source.features(self.views_.get(key))
                 etas.append(multiplier * self.estimators_[key].module_(features, covariates))
         return torch.stack(etas).sum(0)
 
@@ -175,7 +181,7 @@ class BaseEnsemble(Learner):
 
 @documented()
 @dataclass(eq=False, repr=False)
-class TensorEnsembleRegressor(IntervalMixin, HazardMixin, Regressor, BaseEnsemble):
+class TensorEnsembleRegressor(GroupedRegressor, BaseEnsemble):
     """`AutoTensorRegressor`, blended with models of views of X by their errors on held-out training samples.
 
     It finds signal that is not linear in the entries, such as band power or the shape of a movement. Where
@@ -184,19 +190,24 @@ class TensorEnsembleRegressor(IntervalMixin, HazardMixin, Regressor, BaseEnsembl
 
     y may hold several outcomes, or be a table of `event` and `time`, as for `AutoTensorRegressor`.
 
-    **A model that uses "radial" or "ranks" holds up to 1,500 training samples**, also when it is stored.
+    **A model that uses "radial", "ranks" or "pooled" holds up to 1,500 training samples**, also when stored.
 
     Parameters
     ----------
     views : "auto" or list of str
         From "linear", "strongest" (the entries that go most with y), "covariance", "bands" (a covariance for
-        each band), "power", "filters", "radial" and "ranks". "auto" takes all that apply to the samples and
-        fit the memory budget.
+        each band), "power", "filters", "radial", "ranks", "tangent" (for connectomes), "pooled" (for
+        pictures) and "gaps". "auto" takes all that apply to the samples and fit the memory budget, but not
+        "gaps", as which entries are missing can give the outcome away. `["auto", "gaps"]` adds that.
     time_mode : "auto", str, int, or a dict of those by array
         The mode that is time or wavelength: its name, or its place among a sample's modes, from 0.
     cv : int or splitter
         The folds of the linear model's sparse part.
     missing, device, random_state, verbose
+    recenter : bool
+        Centre each of `groups` on its own samples, without their y, which removes the offsets and gains of
+        subjects or runs. New samples then need `groups` too, and should come in whole groups with about
+        the training groups' mix of outcomes.
 
     Attributes
     ----------
@@ -208,6 +219,8 @@ class TensorEnsembleRegressor(IntervalMixin, HazardMixin, Regressor, BaseEnsembl
         The transformers of `tensorreg.views` whose results those ridges take.
     skipped_ : dict
         For each view that was not fitted, why.
+    time_mode_, time_mode_reasons_ : int or None, and dict
+        The place of the mode that was taken for time, by array if X was a dict; and what decided each.
     arrays_ : list of str or None
         The names in X, if it was a dict.
     converged_, covariate_names_
@@ -232,6 +245,7 @@ class TensorEnsembleRegressor(IntervalMixin, HazardMixin, Regressor, BaseEnsembl
     random_state: Any = None
     verbose: bool | int = False
     missing: str = "impute"
+    recenter: bool = False
 
     @property
     def _outcomes(self) -> tuple[str, ...]:
@@ -240,16 +254,17 @@ class TensorEnsembleRegressor(IntervalMixin, HazardMixin, Regressor, BaseEnsembl
 
 @documented(TensorEnsembleRegressor)
 @dataclass(eq=False, repr=False)
-class TensorEnsembleClassifier(CalibratedClassifier, BaseEnsemble):
+class TensorEnsembleClassifier(GroupedClassifier, BaseEnsemble):
     """`TensorEnsembleRegressor` for class labels: it blends log odds, and calibrates the blend.
 
     Parameters
     ----------
-    views, time_mode, cv, class_weight, missing, device, random_state, verbose, ordinal
+    views, time_mode, cv, class_weight, missing, device, random_state, verbose, ordinal, recenter
 
     Attributes
     ----------
-    blend_, estimators_, views_, skipped_, arrays_, classes_, thresholds_, converged_, covariate_names_
+    blend_, estimators_, views_, skipped_, time_mode_, arrays_, classes_, thresholds_, converged_
+    covariate_names_
 
     Examples
     --------
@@ -271,3 +286,4 @@ class TensorEnsembleClassifier(CalibratedClassifier, BaseEnsemble):
     verbose: bool | int = False
     missing: str = "impute"
     ordinal: bool = False
+    recenter: bool = False

@@ -3,6 +3,7 @@
 import warnings
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -10,6 +11,7 @@ import torch
 
 from tensorreg import constants
 from tensorreg.estimator.checks.ranges import without_wild_values
+from tensorreg.estimator.inputs import Inputs
 from tensorreg.estimator.learner import Learner
 from tensorreg.estimator.supervised import SupervisedModel
 from tensorreg.models.auto.estimators import AutoTensorClassifier, AutoTensorRegressor
@@ -17,7 +19,9 @@ from tensorreg.models.blend.judge import Part
 from tensorreg.models.blend.rule import Blend, Rule, blend
 from tensorreg.models.ensemble.limits import clip_outliers
 from tensorreg.models.ensemble.mixture import BASE, Fitted, Mixture, part_key
-from tensorreg.models.ensemble.parts import LINEAR, fit_views
+from tensorreg.models.ensemble.parts import LINEAR, TimeMode, Viewing
+from tensorreg.models.ensemble.source import Source, check_varies_within, groups_to_centre, recentred
+from tensorreg.models.ensemble.weighing import Contest
 from tensorreg.models.ridge.base import DenseModel
 from tensorreg.models.ridge.estimators import TensorRidge, TensorRidgeClassifier
 from tensorreg.models.ridge.outcomes.training import Training
@@ -26,7 +30,9 @@ from tensorreg.outcomes.fitting.working import Working
 from tensorreg.runtime import checkpoint
 from tensorreg.runtime.progress import stage
 from tensorreg.runtime.transfer import send, send_like
+from tensorreg.samples import Samples
 from tensorreg.study.arrays import Array, present_rows
+from tensorreg.study.reuse import selected
 from tensorreg.study.study import SINGLE, Study
 from tensorreg.views.base import View
 
@@ -39,13 +45,14 @@ class Fitting:
 
     ensemble: Learner
     view_names: list[str]
-    asked: bool  # whether the user named the views, so that each of them must apply
+    asked: list[str]  # the views that the user named, each of which must apply
     shared: dict[str, Any]  # the arguments that every part gets
     classifies: bool  # whether the parts are classifiers; for grades they are not
     shares: dict[str, float] = field(default_factory=dict)
     estimators: dict[str, SupervisedModel] = field(default_factory=dict)
     views: dict[str, View] = field(default_factory=dict)
     skipped: dict[str, str] = field(default_factory=dict)
+    time_modes: dict[str, TimeMode] = field(default_factory=dict)
     limits: dict[str, np.ndarray] = field(default_factory=dict)
     readers: dict[str, SupervisedModel] = field(default_factory=dict)
 
@@ -73,8 +80,10 @@ class Fitting:
         )
         inputs, outcome = auto._prepare(study)
         checkpoint.identify(self.ensemble, X=inputs.samples, groups=inputs.groups, **outcome.identity())
-        self.limits[array], samples = clip_outliers(inputs.samples)
-        inputs = replace(inputs, samples=samples)
+        filled = inputs.samples
+        self.limits[array], samples = clip_outliers(filled)
+        entries = _recentred(study, inputs, samples) if options["recenter"] else samples
+        inputs = replace(inputs, samples=entries)
         if working is None:
             training = auto._training(inputs, _tamed(outcome))
         else:
@@ -89,11 +98,15 @@ class Fitting:
         time_mode = options["time_mode"]
         time_mode = time_mode.get(array, "auto") if isinstance(time_mode, Mapping) else time_mode
         others = [name for name in self.view_names if name != LINEAR]
-        viewed = fit_views(training, others, time_mode, self.asked, self.shared)
+        source = _source(study, training, filled, samples, options["recenter"])
+        viewed = Viewing(training, source, self.asked, self.shared)
+        viewed.fit(others, time_mode)
         parts |= viewed.parts
         if not parts:
             raise ValueError(f"None of the views could be fitted: {'; '.join(viewed.skipped.values())}.")
-        blended = blend(training.judge(parts.values()), parts, _views_rule(among))
+        if viewed.time_mode:
+            self.time_modes[array] = viewed.time_mode
+        blended = Contest(training, parts).blend(_views_rule(among))
         self._collect(array, parts, blended, viewed.views)
         self.skipped |= {part_key(array, name): reason for name, reason in viewed.skipped.items()}
         multipliers = {part_key(array, name): factor for name, factor in blended.multipliers.items()}
@@ -173,13 +186,33 @@ class Fitting:
         return whole, {f"without {name}": combined(kept)[0] for name, kept in others.items() if kept}
 
 
+def _recentred(study: Study, inputs: Inputs, samples: Samples) -> Samples:
+    groups = groups_to_centre(study)[study.order]
+    check_varies_within(inputs.y, groups)
+    return recentred(samples, groups, study.weights[study.order] > 0)
+
+
+def _source(study: Study, training: Training, filled: Samples, clipped: Samples, recenter: bool) -> Source:
+    """For the distinct samples of `training`. The others hold all the samples, before any centring."""
+
+    def given() -> Samples:
+        return study.arrays[SINGLE].on().select(study.order[training.rows])
+
+    def distinct(samples: Samples) -> Samples:
+        return samples if len(training.rows) == samples.n else selected(samples, training.rows)
+
+    unclipped = partial(distinct, filled)
+    if not recenter:
+        return Source(training.inputs.samples, unclipped, given, None)
+    return Source(distinct(clipped), unclipped, given, training.inputs.groups)
+
+
 def _views_rule(arrays: int) -> Rule:
     """The linear model stands alone unless the blend is clearly better.
 
     Among several arrays that takes more, since an array whose views are lucky would outweigh the others.
     """
     return Rule(
-        odds={LINEAR: constants.LINEAR_FAVOUR},
         preferred=LINEAR,
         overruling_lead=constants.VIEWS_LEAD,
         overruling_gain=constants.VIEWS_GAIN + constants.ARRAYS_LUCK * np.log(arrays),
