@@ -8,6 +8,7 @@ import numpy as np
 from torch import Tensor
 
 from tensorreg.labels.columns import read_column_names
+from tensorreg.labels.events import as_events, check_follow_up, in_days, marks_censoring
 from tensorreg.labels.names import listing, name_key
 from tensorreg.labels.outputs import to_numpy
 from tensorreg.objectives.cox import RiskSets
@@ -44,12 +45,25 @@ def _field(y: object, position: int) -> np.ndarray:
     return to_numpy(y.iloc[:, position] if hasattr(y, "iloc") else to_numpy(y)[:, position])
 
 
+def _roles(y: object) -> list[str]:
+    """The columns' names as keys. A flag of the censored stands for the event, and CDISC's AVAL for time."""
+    keys = [name_key(name) for name in _field_names(y)]
+    if "event" in keys or not any(map(marks_censoring, keys)):
+        return keys
+    time = "time" if "time" in keys else "aval"
+    return ["event" if marks_censoring(key) else "time" if key == time else key for key in keys]
+
+
+def _records(y: object, event: int, time: int) -> np.ndarray:
+    return as_records(as_events(_field(y, event), _field_names(y)[event]), _field(y, time))
+
+
 def is_survival(y: object) -> bool:
     """Whether y is a structured array, or a table with the columns event and time in any letter case.
 
     Beside further columns those two may be mere numbers, so there the events must be 0 and 1.
     """
-    keys = [name_key(name) for name in _field_names(y)]
+    keys = _roles(y)
     if isinstance(y, np.ndarray):
         return bool(keys)
     if not {"event", "time"} <= set(keys):
@@ -60,27 +74,29 @@ def is_survival(y: object) -> bool:
 def read_survival(y: object, alone: bool = False) -> np.ndarray:
     """Checked records of `event` and `time`. With `alone`, a table may have no further column."""
     names = _field_names(y)
-    keys = [name_key(name) for name in names]
+    keys = _roles(y)
     if keys.count("event") == keys.count("time") == 1:
         if alone and len(keys) > 2 and not isinstance(y, np.ndarray):
             raise ValueError(
                 f"y has the columns {listing(names)}. For a time to an event, pass only event and time. For "
                 "several numeric outcomes, rename one of those two."
             )
-        return as_records(_field(y, keys.index("event")), _field(y, keys.index("time")))
+        return _records(y, keys.index("event"), keys.index("time"))
     if isinstance(y, np.ndarray) and len(names) == 2:
         # scikit-survival's fields go by their order, whatever their names.
-        return as_records(_field(y, 0), _field(y, 1))
+        return _records(y, 0, 1)
     found = f"the columns {listing(names)}" if names and is_pandas(y) else f"a {type(y).__name__}"
     raise ValueError(f"y must be a structured array, or a DataFrame with event and time; got {found}.")
 
 
 def as_records(event: np.ndarray, time: np.ndarray) -> np.ndarray:
+    time = in_days(time)
     try:
         events = event.astype(np.float64)
         times = time.astype(np.float64)
     except (TypeError, ValueError):
         raise ValueError("event must be true or false, or 1 or 0, and time must be a number.") from None
+    check_follow_up(events, np.isnan(times))
     for name, values in (("event", events), ("time", times)):
         for position in np.flatnonzero(~np.isfinite(values))[:1]:
             raise ValueError(f"{name} is missing or infinite at position {position}; drop that sample.")
@@ -109,7 +125,7 @@ class Baseline(Readout):
 
     def survival(self, eta: Tensor, times: object) -> Tensor:
         """The chance of no event by each of `times`, (n, len(times))."""
-        asked = np.atleast_1d(to_numpy(times)).astype(np.float64)
+        asked = in_days(np.atleast_1d(to_numpy(times))).astype(np.float64)
         if asked.ndim != 1 or not (asked >= 0).all():
             raise ValueError("times must be a list of numbers, none of them negative.")
         levels = np.r_[-np.inf, self.log_hazards][np.searchsorted(self.times, asked, "right")]

@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 import torch
+from scipy.ndimage import maximum_filter
 
 from tensorreg import plot
 from tensorreg.estimator.importances import mode_spreads, variance_shares
@@ -106,6 +107,8 @@ class LinearReport:
     ) -> Iterator[Block]:
         """Where the pattern is strongest. An edge, and entries of one name, are listed once."""
         sizes, rows = np.abs(pattern), dict[str, list[str | Cell]]()
+        if self.space is not None and self.space.is_nifti:  # a peak's neighbours are the same finding
+            sizes = sizes * (sizes == maximum_filter(sizes, 5))
         if pair := self.mirrored:
             grids: Sequence[np.ndarray] = np.indices(pattern.shape, sparse=True)
             first, second = grids[pair[0]], grids[pair[1]]

@@ -144,8 +144,18 @@ def spare_memory() -> int:
     """What one time-saving copy may take: a budget that was set, else a quarter of this process's memory."""
     if given := _given_budget():
         return given
-    neighbours = os.environ.get("LOCAL_WORLD_SIZE", "")  # torchrun's processes on this node
-    return max(budget(), machine_memory() // 4 // max(1, int(neighbours) if neighbours.isdecimal() else 1))
+    neighbours = os.environ.get("LOCAL_WORLD_SIZE", "")  # torchrun's processes in this task
+    sharers = tasks_on_node() * max(1, int(neighbours) if neighbours.isdecimal() else 1)
+    return max(budget(), machine_memory() // 4 // sharers)
+
+
+def tasks_on_node() -> int:
+    """How many tasks of this `srun` share the node's grant. Slurm lists them by node, as in "4(x2),3"."""
+    runs = re.findall(r"(\d+)(?:\(x(\d+)\))?", os.environ.get("SLURM_STEP_TASKS_PER_NODE", ""))
+    counts = [int(count) for count, nodes in runs for _ in range(int(nodes or 1))]
+    node = os.environ.get("SLURM_NODEID", "")
+    is_known = node.isdecimal() and int(node) < len(counts)
+    return max([1, *([counts[int(node)]] if is_known else counts)])
 
 
 def batches(count: int, item_bytes: int, limit: int | None = None) -> list[slice]:

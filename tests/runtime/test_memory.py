@@ -90,6 +90,8 @@ def test_the_limit_is_that_of_the_process_s_own_cgroups(node, own, files):
         ({"SLURM_MEM_PER_NODE": "16384"}, 4),
         ({"SLURM_MEM_PER_NODE": "0"}, 128),
         ({"SLURM_MEM_PER_NODE": "16384", "LOCAL_WORLD_SIZE": "4"}, 1),
+        ({"SLURM_MEM_PER_NODE": "16384", "SLURM_STEP_TASKS_PER_NODE": "4(x2),2", "SLURM_NODEID": "1"}, 1),
+        ({"SLURM_MEM_PER_NODE": "16384", "SLURM_STEP_TASKS_PER_NODE": "4(x2),2", "SLURM_NODEID": "2"}, 2),
         ({"SLURM_MEM_PER_CPU": "2048", "SLURM_CPUS_ON_NODE": "4"}, 2),
         ({"SLURM_MEM_PER_GPU": "8192", "SLURM_GPUS_ON_NODE": "3"}, 6),
     ],
