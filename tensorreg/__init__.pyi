@@ -31,11 +31,13 @@ from tensorreg.models.glm.tuning import TensorLogisticRegressionCV as TensorLogi
 from tensorreg.models.parafac.estimators import SparseCP as SparseCP
 from tensorreg.models.parafac.tuning import SparseCPCV as SparseCPCV
 from tensorreg.models.parafac.tuning import sparse_cp_path as sparse_cp_path
+from tensorreg.models.parafac2.estimators import PARAFAC2 as PARAFAC2
 from tensorreg.models.ridge.estimators import TensorRidge as TensorRidge
 from tensorreg.models.ridge.estimators import TensorRidgeClassifier as TensorRidgeClassifier
 from tensorreg.models.surf.estimators import SURFRegressor as SURFRegressor
 from tensorreg.models.surf.estimators import surf_path as surf_path
 from tensorreg.models.survival.estimators import AutoTensorSurvival as AutoTensorSurvival
+from tensorreg.models.tucker.estimators import Tucker as Tucker
 from tensorreg.runtime.checkpoint import checkpointing as checkpointing
 from tensorreg.runtime.memory import memory_budget as memory_budget
 from tensorreg.runtime.progress import showing_progress as showing_progress

@@ -25,13 +25,14 @@ from tensorreg.models.parafac.labelled import Axes, axes_of, match_parts
 from tensorreg.models.parafac.replication import (
     FAIR,
     FEWEST_TO_REPLICATE,
+    Similarities,
     Subsets,
     influence,
     sample_sizes,
 )
 from tensorreg.models.parafac.solver.contractions import squared_error
 from tensorreg.models.parafac.solver.entries import Entries
-from tensorreg.models.parafac.solver.problems.base import Penalised, Problem
+from tensorreg.models.parafac.solver.problem import Penalised, Problem
 from tensorreg.models.parafac.soundness import DegeneracyWarning, congruences, consistency
 from tensorreg.runtime.docstrings import documented
 
@@ -155,7 +156,9 @@ def sample_influence(decomposition: Any, Z: Any, mask: Any = None) -> pd.DataFra
 
 @without_autocast
 @documented(explained_variance)
-def compare_ranks(estimator: Decomposition, Z: Any, ranks: Iterable[int], mask: Any = None) -> pd.DataFrame:
+def compare_ranks(
+    estimator: Decomposition, Z: Any, ranks: Iterable[int], mask: Any = None, offset: Any = None
+) -> pd.DataFrame:
     """The checks by which analysts choose a rank, for unpenalised fits under the estimator's constraints.
 
     A similarity is the product, over all modes but the samples', of the cosines between two components. Each
@@ -170,6 +173,8 @@ def compare_ranks(estimator: Decomposition, Z: Any, ranks: Iterable[int], mask: 
     ranks : iterable of int
         The ranks to fit.
     mask
+    offset : array, optional
+        For the Poisson loss, as in `SparseCP.fit`. The explained variance is then a share of the deviance.
 
     Returns
     -------
@@ -194,9 +199,10 @@ def compare_ranks(estimator: Decomposition, Z: Any, ranks: Iterable[int], mask: 
     wanted = [check_integer("Each of ranks", rank) for rank in (ranks if np.iterable(ranks) else [ranks])]
     if not wanted:
         raise ValueError("ranks is empty; give some, such as range(1, 7).")
-    estimator, (Z, mask) = estimator._with_samples_first(Z, mask)
+    estimator, (Z, mask, offset) = estimator._with_samples_first(Z, mask, offset)
     form = clone(estimator).set_params(init="auto")._form_for(Z)
-    entries = form.read(Z, mask, None)
+    Z, mask = form.arrange(Z, mask)
+    entries = form.read(Z, mask, offset)
     aside = np.zeros(entries.shape[0], bool)
     if len(outliers := getattr(estimator, "outliers_", ())):
         if estimator.module_.shape != entries.shape:
@@ -213,20 +219,21 @@ def compare_ranks(estimator: Decomposition, Z: Any, ranks: Iterable[int], mask: 
 def _checks(subsets: Subsets, rank: int, kept: np.ndarray, entries: Penalised) -> dict[str, float]:
     [found], enough = subsets.evidence([rank], kept, _STARTS), kept.sum() >= FEWEST_TO_REPLICATE
     factors = found.stack[:, 0].split(entries.shape)
-    replication, split_half = subsets.similarities(found.stack, kept) if enough else (np.nan, np.nan)
+    similar = subsets.similarities(found.stack, kept, True) if enough else Similarities(np.nan, np.nan, True)
+    is_stable = similar.are_stable(found.needed)
     parts = entries.parts(factors) if isinstance(entries, Problem) else [factors]
     cosines = [to_numpy(congruences(part)[1]) for part in parts]
     return {
         "rank": rank,
         "explained_variance": share_explained(squared_error(entries, factors), entries),
         "core_consistency": found.consistency,
-        "split_half": split_half,
-        "replication": replication,
+        "split_half": similar.split_half,
+        "replication": similar.replication,
         "start_agreement": found.agreement,
         "degeneracy": min((float(own.min()) for own in cosines if len(own) > 1), default=np.nan),
         "degenerate": found.degenerate,
-        "stable": replication >= found.needed,
-        "replicates": replication >= found.needed and split_half >= FAIR,
+        "stable": is_stable,
+        "replicates": is_stable and similar.split_half >= FAIR,
     }
 
 

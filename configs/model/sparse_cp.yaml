@@ -22,8 +22,13 @@ init: auto
 n_init: 4
 tol: null
 max_iter: 500
-# auto keeps the components that replicate. white trusts the criterion, which is best for filling gaps.
+# auto keeps the components that are stable. white trusts the criterion, which is best for filling gaps.
 noise: auto
+# squared, or poisson for counts.
+loss: squared
+# For data=several: balanced, or a number for each array, as in 'model.array_weights={genes:1,diet:4}'.
+array_weights: balanced
+sample_mode: null
 device: ${device}
 random_state: ${seed}
 verbose: false

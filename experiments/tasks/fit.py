@@ -8,7 +8,7 @@ from omegaconf import DictConfig
 
 from experiments.cluster import hold_samples, require_single_process
 from experiments.data import load_data
-from experiments.tasks.decomposition import fit_decomposition
+from experiments.tasks.decomposition.run import fit_decomposition
 from experiments.tasks.entries import read_question
 from experiments.tasks.evidence import read_underlay
 from experiments.tasks.models import build_model, is_decomposition, suited

@@ -28,7 +28,9 @@ def build_model(config: DictConfig, **fixed: Any) -> Any:
     model = instantiate(config, _convert_="all", **fixed)
     arguments = model.get_params(deep=False)
     grids: dict[str, Any] = {
-        name: [arguments[name]] for name in _GRIDS if isinstance(arguments.get(name), int | float)
+        name: [arguments[name]]
+        for name in _GRIDS
+        if isinstance(arguments.get(name), int | float) and not is_decomposition(model)
     }
     if isinstance(arguments.get("alphas"), float):  # an integer is a count
         grids["alphas"] = [arguments["alphas"]]
@@ -47,8 +49,8 @@ def is_decomposition(model: Any) -> bool:
 
 def suited(estimator: Any, data: Dataset, asked: str) -> tuple[Any, str | None]:
     """The form of the estimator that the target needs, and a sentence on that if it has several."""
-    if data.arrays and not hasattr(estimator, "views"):
-        raise ValueError("data=several needs model=ensemble.")
+    if data.arrays and not (hasattr(estimator, "views") or hasattr(estimator, "array_weights")):
+        raise ValueError("data=several needs model=ensemble, or without a target model=coupled.")
     if is_decomposition(estimator):
         return estimator, None
     is_table = data.y is not None and data.y.ndim > 1 and data.y.shape[1] > 1

@@ -13,8 +13,9 @@ import tensorreg
 from experiments.cluster import hold_samples, is_writer, require_single_process
 from experiments.data import Dataset, load_data
 from experiments.data.variables import fitted_levels
+from experiments.tasks.decomposition.apply import coding_for, write_scores
 from experiments.tasks.evidence import read_underlay
-from experiments.tasks.files import write_completed, write_evaluation
+from experiments.tasks.files import write_evaluation
 from experiments.tasks.models import is_decomposition, special_target, study_arguments
 from experiments.tasks.preparation import prepared
 from experiments.tasks.session import MODEL_FILE, Session, open_session
@@ -37,7 +38,7 @@ def run_predict(cfg: DictConfig, folder: Path) -> None:
         if not supervised:
             require_single_process(type(model).__name__)
         with session.noting_warnings():
-            data = prepared(stored, _read_new(cfg, model, metadata.get("coding") or _coding(model)))
+            data = prepared(stored, _read_new(cfg, stored, metadata.get("coding")))
             X: Any = hold_samples(data.X, session.device) if supervised else data.X
             if session.is_finished(data, X, checkpoint=np.fromfile(path, np.uint8)):
                 return
@@ -46,8 +47,7 @@ def run_predict(cfg: DictConfig, folder: Path) -> None:
             _apply(session, model, data, X, metadata.get("target_coding"), facts)
             return
         with session.noting_warnings():
-            write_csv(_component_table(model, data), session.folder / "predictions.csv")
-            write_completed(model, data, session.folder)
+            write_scores(model, data, session.folder)
         session.finish(session.record(data, model, scores={}, **facts), f"Predicted {len(X)} samples.\n")
 
 
@@ -110,9 +110,11 @@ def _model_path(checkpoint: Any) -> Path:
     return path / MODEL_FILE if path.is_dir() else path
 
 
-def _read_new(cfg: DictConfig, model: Any, coding: dict[str, Any]) -> Dataset:
+def _read_new(cfg: DictConfig, stored: Any, coding: dict[str, Any] | None) -> Dataset:
+    model = final_step(stored)
     if is_decomposition(model):
-        return load_data(cfg.data, supervised=False, coding=coding)
+        return load_data(cfg.data, supervised=False, coding=coding_for(model, coding, stored is not model))
+    coding = coding or _coding(model)
     try:
         return load_data(cfg.data, coding=coding, missing=model.missing, excluded=model.excluded_)
     except ValueError as error:
@@ -132,15 +134,13 @@ def _filled_share(model: Any, data: Dataset) -> float:
 
 def _coding(model: Any) -> dict[str, Any]:
     """How to read data for a model that was saved from Python, by the labels that it may carry."""
-    coding, skipped = {}, int(is_decomposition(model))
+    coding = {"space": model.space_}
     if model.mode_names_ is not None:
         labels = [None if known is None else label_text(known).tolist() for known in model.mode_labels_]
-        coding = {"mode_names": model.mode_names_[skipped:], "mode_labels": labels[skipped:]}
-    if not is_decomposition(model):
-        coding["space"] = model.space_
-        if model.covariate_names_ is not None:
-            coding["covariate_names"] = list(map(str, model.covariate_names_))
-            coding["covariate_levels"] = model.covariate_levels_
+        coding |= {"mode_names": model.mode_names_, "mode_labels": labels}
+    if model.covariate_names_ is not None:
+        coding["covariate_names"] = list(map(str, model.covariate_names_))
+        coding["covariate_levels"] = model.covariate_levels_
     return coding
 
 
@@ -165,11 +165,3 @@ def _comparable_target(model: Any, data: Dataset, coding: list[Any] | None) -> t
     if strangers := sorted(set(y.tolist()) - set(coding)):
         return y, f"the model was fitted to {coding} as 0 and 1, and the target also has {strangers[0]!r}"
     return (y == coding[1]).astype(np.float64), None
-
-
-def _component_table(model: Any, data: Dataset) -> pd.DataFrame:
-    """Each sample's scores. Its `prediction` is its strongest component, or 0 if it has none."""
-    scores = model.transform(data.X)
-    strongest = np.column_stack([np.zeros(len(scores)), np.abs(scores)]).argmax(1)
-    columns = {f"component_{number}": column for number, column in enumerate(scores.T, 1)}
-    return pd.DataFrame({"sample": data.sample_ids, "prediction": strongest, **columns})

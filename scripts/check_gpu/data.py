@@ -69,6 +69,29 @@ def noisy_boxes(shape: Shape) -> Data:
     return (white_noise(shape) + 3 * _two_boxes(shape),)
 
 
+def gapped_boxes(shape: Shape) -> Data:
+    return (with_gaps(noisy_boxes(shape)[0], 0.2),)
+
+
+def box_counts(shape: Shape) -> Data:
+    """Mostly zeros, with two boxes of higher rates."""
+    return (np.random.default_rng(0).poisson(2 * _two_boxes(shape)),)
+
+
+def coupled_boxes(shape: Shape) -> tuple[dict[str, np.ndarray]]:
+    """A tensor and a matrix with the same two groups of samples."""
+    return ({"tensor": gapped_boxes(shape)[0], "matrix": noisy_boxes(shape[:2])[0]},)
+
+
+def shifted_peaks(shape: Shape) -> Data:
+    """Runs of two peaks that shift together along the rows."""
+    rng = np.random.default_rng(_STREAMS)
+    runs, rows, columns = shape
+    places = np.linspace(0, 1, rows)[:, None] - rng.uniform(-0.1, 0.1, (runs, 1, 1)) - [0.45, 0.55]
+    profiles = np.exp(-np.square(places / 0.08)) * rng.uniform(1, 4, (runs, 1, 2))
+    return (profiles @ rng.standard_normal((2, columns)) + 0.05 * white_noise(shape),)
+
+
 def low_rank(shape: Shape, rank: int, gap_share: float = 0.0) -> Data:
     """A tensor of three modes to decompose, with Gaussian factors."""
     rng = np.random.default_rng(_STREAMS)

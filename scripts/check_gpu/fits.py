@@ -25,6 +25,10 @@ class Fit:
     def run(self, dtype: str, device: str) -> np.ndarray:
         """The coefficient, or the reconstruction; of an ensemble, which has neither, its scores."""
         X, *y = self.make_data(self.shape)
+        if isinstance(X, dict):
+            arrays = {name: array.astype(dtype) for name, array in X.items()}
+            fitted = clone(self.model).set_params(device=device).fit(arrays).reconstruct()
+            return np.concatenate([array.ravel() for array in fitted.values()])
         X = X.astype(dtype, copy=False)
         held = StreamedSamples(X, device) if self.streamed and device != "cpu" else X
         model = clone(self.model).set_params(device=device).fit(held, *y)
@@ -54,4 +58,8 @@ FITS = {
     "parafac": Fit(tr.SparseCP(rank=2, alpha=1.0), data.noisy_boxes, _TENSOR),
     "parafac-tuned": Fit(tr.SparseCPCV(max_rank=3, alphas=5), data.noisy_boxes, (64, 64, 64)),
     "adamax": Fit(tr.SparseCP(rank=2, alpha=1.0, solver="adamax"), data.noisy_boxes, _TENSOR),
+    "parafac-counts": Fit(tr.SparseCP(rank=2, loss="poisson"), data.box_counts, _TENSOR),
+    "parafac-coupled": Fit(tr.SparseCP(rank=2), data.coupled_boxes, (64, 64, 64)),
+    "parafac2": Fit(tr.PARAFAC2(rank=2), data.shifted_peaks, (20, 200, 64)),
+    "tucker": Fit(tr.Tucker(ranks=2), data.gapped_boxes, (64, 64, 64)),
 }

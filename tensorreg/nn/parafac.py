@@ -8,7 +8,7 @@ from torch import Tensor, nn
 
 from tensorreg.algebra import cp_to_dense
 from tensorreg.nn.inputs import outside_autocast
-from tensorreg.objectives.parafac import FactorPenalty, residual
+from tensorreg.objectives.parafac import FactorPenalty, deviance, residual
 
 
 class PARAFAC(nn.Module):
@@ -24,6 +24,8 @@ class PARAFAC(nn.Module):
         False leaves the factors at zero, and the global random state alone.
     device, dtype : optional
         Of the parameters.
+    loss : "squared" or "poisson"
+        The loss of `objective`. For "poisson", keep the factors non-negative.
 
     Attributes
     ----------
@@ -39,6 +41,7 @@ class PARAFAC(nn.Module):
     """
 
     variances: Tensor
+    loss = "squared"  # also for the pickles of earlier releases
 
     def __init__(
         self,
@@ -50,8 +53,12 @@ class PARAFAC(nn.Module):
         initialize: bool = True,
         device: torch.device | str | None = None,
         dtype: torch.dtype | None = None,
+        loss: str = "squared",
     ) -> None:
         super().__init__()
+        if loss not in ("squared", "poisson"):
+            raise ValueError(f"loss must be 'squared' or 'poisson'; got {loss!r}.")
+        self.loss = loss
         self.shape, self.rank = tuple(int(size) for size in shape), int(rank)
         self.alpha, self.l1_ratio = float(alpha), float(l1_ratio)
         self.factors = nn.ParameterList(
@@ -65,17 +72,23 @@ class PARAFAC(nn.Module):
         """Draw factors for which the entries of X have unit variance."""
         for factor in self.factors:
             nn.init.normal_(factor, std=max(self.rank, 1) ** (-0.5 / len(self.shape)))
+            if self.loss == "poisson":
+                factor.detach().abs_()
 
     @property
     def config(self) -> dict[str, Any]:
         """JSON-ready arguments with which the class builds a module that takes this one's `state_dict`."""
-        return {"shape": list(self.shape), "rank": self.rank, "alpha": self.alpha, "l1_ratio": self.l1_ratio}
+        config = {
+            "shape": list(self.shape),
+            "rank": self.rank,
+            "alpha": self.alpha,
+            "l1_ratio": self.l1_ratio,
+        }
+        return config if self.loss == "squared" else config | {"loss": self.loss}
 
     @classmethod
-    def from_factors(
-        cls, factors: Sequence[Tensor], variances: Tensor | None = None, **penalty: float
-    ) -> Self:
-        """A module that holds copies of these values. `penalty` is `alpha` and `l1_ratio`."""
+    def from_factors(cls, factors: Sequence[Tensor], variances: Tensor | None = None, **penalty: Any) -> Self:
+        """A module that holds copies of these values. `penalty` is `alpha`, `l1_ratio` and `loss`."""
         first, shape = factors[0], [len(factor) for factor in factors]
         module = cls(
             shape, first.shape[1], initialize=False, device=first.device, dtype=first.dtype, **penalty
@@ -105,25 +118,24 @@ class PARAFAC(nn.Module):
         *,
         alpha: float | None = None,
         l1_ratio: float | None = None,
+        offset: Tensor | None = None,
     ) -> Tensor:
         """Eq. 7: half the squared error where `mask` is true and Z is not NaN, plus the penalty.
 
-        `alpha` and `l1_ratio` default to the module's own.
+        `alpha` and `l1_ratio` default to the module's own. The Poisson loss is half the deviance, and
+        takes an `offset` that broadcasts to Z.
         """
         if Z.shape != self.shape or (mask is not None and mask.shape != self.shape):
             raise ValueError(f"Z and mask must have shape {self.shape}.")
         alpha = self.alpha if alpha is None else alpha
         l1_ratio = self.l1_ratio if l1_ratio is None else l1_ratio
         observed = ~Z.isnan() if mask is None else mask.bool() & ~Z.isnan()
-        error = (
-            residual(
-                self().to(torch.result_type(Z, self.variances)),
-                torch.where(observed, Z, 0),
-                observed,
-            )
-            .square()
-            .sum()
-        )
+        model = self().to(torch.result_type(Z, self.variances))
+        values = torch.where(observed, Z, 0)
+        if self.loss == "poisson":
+            error = deviance(model if offset is None else model * offset.exp(), values, observed)
+        else:
+            error = residual(model, values, observed).square().sum()
         penalty = FactorPenalty(self.shape, self.variances, alpha, l1_ratio)
         return penalty.objective(error, torch.cat(list(self.factors))[:, None])[0]
 

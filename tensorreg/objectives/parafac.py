@@ -22,6 +22,19 @@ def residual(model: Tensor, values: Tensor, observed: Tensor | None) -> Tensor:
     return difference if observed is None else difference.mul_(observed.view(torch.uint8))
 
 
+def observed_squares(model: Tensor, Z: Tensor) -> Tensor:
+    """The squared error where Z is not NaN."""
+    if Z.shape != model.shape:
+        raise ValueError(f"Z must have shape {tuple(model.shape)}; got {tuple(Z.shape)}.")
+    return torch.where(Z.isnan(), 0, model - Z.nan_to_num()).square().sum()
+
+
+def deviance(means: Tensor, counts: Tensor, observed: Tensor) -> Tensor:
+    """The Poisson deviance of the observed entries. `counts` has zeros in the gaps."""
+    ratios = torch.where(counts > 0, counts, 1) / torch.where(counts > 0, means, 1)
+    return 2 * (counts * ratios.log() - counts + means * observed).sum()
+
+
 @lru_cache(maxsize=4)
 def _membership(shape: tuple[int, ...], device: torch.device, dtype: torch.dtype) -> Tensor:
     """(N, Σ I_n): 1 where a row of a stack belongs to the mode."""

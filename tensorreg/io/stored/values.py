@@ -33,7 +33,10 @@ _RECORDS = {
     "SURFPath": "tensorreg.models.surf.path:SURFPath",
     "SparseCPPath": "tensorreg.models.parafac.forms.described:SparseCPPath",
 }
-_MODULES = {name: f"tensorreg.nn:{name}" for name in ("GLM", "DWD", "SURF", "PARAFAC", "Ridge")}
+_MODULES = {
+    name: f"tensorreg.nn:{name}"
+    for name in ("GLM", "DWD", "SURF", "PARAFAC", "Ridge", "CoupledPARAFAC", "ShiftedPARAFAC", "TuckerTensor")
+}
 _SPLITTERS = {
     name: f"sklearn.model_selection:{name}"
     for name in (

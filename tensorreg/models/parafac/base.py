@@ -12,12 +12,15 @@ from tensorreg.estimator.base import without_autocast
 from tensorreg.labels.labels import find_mode, is_labelled
 from tensorreg.models.parafac.common import moved
 from tensorreg.models.parafac.constraints import by_mode
+from tensorreg.models.parafac.forms.coupled import Coupling
 from tensorreg.models.parafac.forms.form import CPState, Form
+from tensorreg.models.parafac.forms.poisson import Poisson
 from tensorreg.models.parafac.forms.squares import Squares
 from tensorreg.models.parafac.inputs import find_mask, read_factors
 from tensorreg.models.parafac.labelled import axes_of, match_parts
 from tensorreg.models.parafac.solver.entries import Array
 from tensorreg.nn.parafac import PARAFAC
+from tensorreg.samples.convert import is_dict
 from tensorreg.study.matching import Data
 
 
@@ -35,12 +38,20 @@ class Decomposition(CPState):
     @property
     def _form(self) -> Form[Any]:
         check_is_fitted(self)
-        return Squares(self)
+        if isinstance(self.factors_, dict):
+            return Coupling(self)
+        return Poisson(self) if self.loss_ == "poisson" else Squares(self)
 
     def _form_for(self, Z: Data) -> Form[Any]:
         """The form of the data that are about to be fitted."""
-        self.loss_ = check_option("loss", self.loss, ("squared",))
-        return Squares(self)
+        self.loss_ = check_option("loss", self.loss, ("squared", "poisson"))
+        if is_dict(Z) and self.loss_ == "poisson":
+            raise ValueError(
+                "Coupled arrays take loss='squared' only. Prepare counts with preprocessing.LogRatio."
+            )
+        if is_dict(Z):
+            return Coupling(self)
+        return Poisson(self) if self.loss_ == "poisson" else Squares(self)
 
     @without_autocast
     def reconstruct(self) -> Any:
@@ -112,4 +123,5 @@ class Decomposition(CPState):
             torch.cat([variances[mode] for mode in order]),
             alpha=module.alpha,
             l1_ratio=module.l1_ratio,
+            loss=module.loss,
         )

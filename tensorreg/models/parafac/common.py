@@ -7,6 +7,7 @@ from copy import copy
 from typing import Any, ClassVar, Self
 
 import numpy as np
+import scipy.sparse
 import torch
 from sklearn.base import ClassNamePrefixFeaturesOutMixin, TransformerMixin
 from sklearn.utils import Tags
@@ -33,14 +34,20 @@ from tensorreg.labels.outputs import like_input, to_numpy
 from tensorreg.labels.sample_mode import find_sample_mode, samples_first
 from tensorreg.models.parafac.inputs import find_mask, read_mask, scan_tensor
 from tensorreg.models.parafac.labelled import axes_of, labelled_places
+from tensorreg.models.parafac.problems.counts import Counts
 from tensorreg.models.parafac.solver.entries import Entries
-from tensorreg.models.parafac.solver.problems.base import Observed
+from tensorreg.models.parafac.solver.problem import Observed
 from tensorreg.samples.convert import as_array, is_dict
 from tensorreg.study.matching import Data
 
 
 def share_explained(error: float, entries: Observed) -> float:
-    """One less the squared error over the sum of squares; an all-zero tensor is explained only exactly."""
+    """One less the error over the sum of squares, or over the deviance of one rate for all counts.
+
+    An all-zero tensor is explained only exactly.
+    """
+    if isinstance(entries, Counts):  # where one rate fits exactly, there is nothing left to explain
+        return 1 - error / entries.null_deviance if entries.null_deviance > 1e-9 * entries.events else 1.0
     return 1 - error / entries.total if entries.total else float(error == 0)
 
 
@@ -208,6 +215,8 @@ def moved(value: Data, Z: Data, order: Sequence[int]) -> Data:
         return transpose(Z, order)
     if value is None or (is_labelled(value) and is_labelled(Z)):  # it will be matched by its names
         return value
+    if scipy.sparse.issparse(value):
+        return value.transpose(tuple(order))
     array = value if isinstance(value, Tensor) else np.asanyarray(bare(value))
     if array.ndim != len(order):  # it has one number for each sample, or the shape of one sample
         return array

@@ -10,7 +10,7 @@ from tensorreg.estimator.arguments import check_number
 from tensorreg.labels.labels import find_labels, find_mode, is_numbered, mode_positions
 from tensorreg.labels.outputs import to_numpy
 from tensorreg.models.parafac.labelled import axes_of
-from tensorreg.models.parafac.solver.problems.base import Observed
+from tensorreg.models.parafac.solver.problem import Observed
 from tensorreg.objectives.parafac import Constraints, Roughness, Signs
 
 

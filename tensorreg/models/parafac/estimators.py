@@ -1,6 +1,6 @@
 """Sparse PARAFAC at one penalty."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass, replace
 from typing import Any, Self
 
@@ -21,6 +21,9 @@ class SparseCP(Decomposition):
     Minimises ‖observed(Z − X)‖²/2 + alpha·Σ (l1_ratio·|a| + (1 − l1_ratio)·a²/(2·variance)), where the sum
     runs over the entries a of all factors of X (Shi, Li, Sitek and Li 2017, eq. 7). `SparseCPCV` chooses
     `alpha`, and with it the rank and the zeros.
+
+    Z may be a dict of coupled arrays, which share their samples and so their scores. `weights_`, `factors_`,
+    `mode_names_` and `mode_labels_` are then dicts too, with each array's own.
 
     Parameters
     ----------
@@ -67,16 +70,25 @@ class SparseCP(Decomposition):
     sample_mode : int or str, optional
         The mode of the samples, which `transform` scores and the checks of replication divide. By default it
         is the mode with a name such as "subject" or "sample", and else 0.
+    loss : "squared" or "poisson"
+        "poisson" is for counts: half the deviance takes the place of half the squared error, and all factors
+        are non-negative. Z may then be a sparse COO tensor of torch or SciPy, whose other entries are zeros.
+    array_weights : "balanced" or dict
+        For coupled arrays, the number that multiplies each one's squared error. "balanced" gives all the same
+        sum of squares, whatever their sizes and units.
 
     Attributes
     ----------
     weights_, factors_, rank_
     scores_ : ndarray of shape (n_samples, rank_)
         The samples' factor times `weights_`.
+    array_weights_, explained_variance_by_array_ : dict
+        For coupled arrays, each one's weight, and the share of its sum of squares that is explained.
     sample_mode_ : int
         The mode that was taken for the samples.
     explained_variance_ : float
-        The share of the observed entries' sum of squares that the model accounts for.
+        The share of the observed entries' sum of squares that the model accounts for. Under the Poisson loss
+        it is the share of the deviance that one rate for all entries leaves.
     n_observed_, sum_of_squares_ : int and float
         The number of observed entries, and that sum.
     l1_ratio_ : float
@@ -114,12 +126,20 @@ class SparseCP(Decomposition):
     orthogonal: Any = None
     fixed: Any = None
     sample_mode: int | str | None = None
+    loss: str = "squared"
+    array_weights: str | Mapping[str, float] = "balanced"
 
     @without_autocast
     def fit(self, Z: Any, y: Any = None, mask: Any = None, offset: Any = None) -> Self:
         """Decompose Z. An entry is missing where Z is NaN or masked, or where `mask` is false.
 
         A mask that all samples share may have the shape of one sample.
+
+        Coupled arrays are paired by their samples' ids, or else by position. A sample that an array lacks is
+        absent from it or all NaN, and `mask` is a dict. In a sparse Z, a gap is a stored NaN.
+
+        For the Poisson loss, `offset` is the log of each sample's depth or exposure. It has one number for
+        each sample, or broadcasts to Z: shape (n, 1, K) gives each of K visits its own.
 
         `fit(Z, mask)` works too. A target in that place, as a pipeline passes it, is ignored.
         """
@@ -131,6 +151,7 @@ class SparseCP(Decomposition):
         rank = check_integer("rank", self.rank)
         alpha = check_number("alpha", self.alpha)
         form = self._form_for(Z)
+        Z, mask = form.arrange(Z, mask)
         entries = form.read(Z, mask, offset)
         plan = form.plan(rank, Z, entries)
         penalty = plan.penalty(entries, alpha)

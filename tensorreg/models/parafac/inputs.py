@@ -19,10 +19,10 @@ from tensorreg.models.parafac.labelled import Axes, axes_of, axes_of_parts, matc
 from tensorreg.models.parafac.solver.descent import Limits
 from tensorreg.models.parafac.solver.entries import Array, Entries, load, scan
 from tensorreg.models.parafac.solver.plan import Plan
-from tensorreg.models.parafac.solver.problems.base import Observed
+from tensorreg.models.parafac.solver.problem import Observed
 from tensorreg.runtime.checkpoint import identify
 from tensorreg.samples import resolve_device, to_tensor
-from tensorreg.samples.convert import as_array, working_dtype
+from tensorreg.samples.convert import as_array, is_dict, working_dtype
 
 
 @runtime_checkable
@@ -41,8 +41,12 @@ def find_mask(Z: Any, y: Any, mask: Any) -> Any:
     """The mask, which may stand second, where scikit-learn's tools put a target that is of no use here."""
     if y is None:
         return mask
-    second, first = y if isinstance(y, Tensor) else np.asarray(y), as_array(bare(Z), "Z")
-    rows, same = second.shape[:1] == first.shape[:1], second.shape == first.shape
+    if is_dict(Z):
+        return y if is_dict(y) and mask is None else mask
+    second = y if isinstance(y, Tensor) else np.asarray(y)
+    shape = tuple(Z.shape if hasattr(Z, "shape") else as_array(bare(Z), "Z").shape)
+    rows = second.shape[:1] == shape[:1]
+    same = second.shape == shape
     if second.ndim < 2 or (second.ndim == 2 and rows and not same and not str(second.dtype).endswith("bool")):
         return mask
     if mask is not None:
@@ -212,7 +216,9 @@ def read_plan(model: Any, rank: int, Z: Any, entries: Observed, groups: Any = No
         solver=check_option("solver", model.solver, ("bcd", "adamax")),
         batch=_read_batch(model.batch_size, entries.shape),
         stopping=Limits(
-            min(5 / entries.count, 1e-4) if model.tol is None else check_number("tol", model.tol),
+            min(5 / min(entries.count, entries.size), 1e-4)
+            if model.tol is None
+            else check_number("tol", model.tol),
             check_integer("max_iter", model.max_iter),
             model.verbose,
         ),

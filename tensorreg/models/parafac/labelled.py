@@ -75,7 +75,13 @@ def match_parts(
 def labelled_places(Z: Any) -> Any:
     """Labelled Z with each entry replaced by its position, to learn where an alignment takes the entries."""
     shape = bare(Z).shape
-    places = np.arange(np.prod(shape)).reshape(shape)
+    return with_values(Z, np.arange(np.prod(shape)).reshape(shape))
+
+
+def with_values(Z: Any, values: np.ndarray) -> Any:
+    """These values under the labels of Z, if it has any."""
     if is_pandas(Z):
-        return type(Z)(places, Z.index, Z.columns)
-    return Z.copy(data=places) if is_xarray(Z) else replace(Z, values=places)
+        return type(Z)(values, Z.index, Z.columns)
+    if is_xarray(Z):
+        return Z.copy(data=values)
+    return replace(Z, values=values) if is_labelled(Z) else values

@@ -1,6 +1,9 @@
 """Whether what a fit leaves is white noise, as BIC and held-out entries assume."""
 
+from collections.abc import Iterable
+
 import torch
+from torch import Tensor
 
 from tensorreg.models.parafac.solver.contractions import residual_slabs
 from tensorreg.models.parafac.solver.descent import CPFit, exact_below
@@ -25,11 +28,17 @@ def leaves_white_noise(entries: Entries, plan: Plan, fit: CPFit) -> bool:
 
 def is_white(entries: Entries, fit: CPFit) -> bool:
     """Whether the residual has Gaussian tails, and no correlation between neighbours along any mode."""
-    if fit.squared_error <= exact_below(entries):
+    slabs = (slab for _, slab in residual_slabs(entries, fit.factors(entries.shape)))
+    return is_white_residual(entries, slabs, fit.squared_error)
+
+
+def is_white_residual(entries: Entries, slabs: Iterable[Tensor], squared_error: float) -> bool:
+    """`is_white` of any model's residual, given in slabs with zeros in the gaps."""
+    if squared_error <= exact_below(entries):
         return True
-    deviation = (fit.squared_error / entries.count) ** 0.5
+    deviation = (squared_error / entries.count) ** 0.5
     sums = entries.tensor([0.0] * (len(entries.shape) + 1))
-    for _, slab in residual_slabs(entries, fit.factors(entries.shape)):
+    for slab in slabs:
         slab = slab.double() / deviation
         pairs = [
             (slab.narrow(mode, 1, size - 1) * slab.narrow(mode, 0, size - 1)).sum()

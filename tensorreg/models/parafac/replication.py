@@ -23,7 +23,6 @@ from torch.nn.functional import pad
 from tensorreg.algebra.orthogonal import orthogonal_factors
 from tensorreg.labels.outputs import to_numpy
 from tensorreg.models.parafac.solver import starts
-from tensorreg.models.parafac.solver.constrained import plant
 from tensorreg.models.parafac.solver.contractions import sample_errors
 from tensorreg.models.parafac.solver.descent import (
     CPFit,
@@ -36,9 +35,10 @@ from tensorreg.models.parafac.solver.descent import (
 )
 from tensorreg.models.parafac.solver.entries import Entries, load, scan
 from tensorreg.models.parafac.solver.plan import Plan
-from tensorreg.models.parafac.solver.problems.base import Observed, Penalised, Problem
+from tensorreg.models.parafac.solver.problem import Observed, Penalised, Problem
 from tensorreg.models.parafac.solver.rows import solve_rows
 from tensorreg.models.parafac.solver.sampling import generator
+from tensorreg.models.parafac.solver.sweeps.constrained import plant
 from tensorreg.models.parafac.soundness import consistency, degeneracy
 from tensorreg.objectives.parafac import FactorPenalty
 from tensorreg.runtime.checkpoint import loop
@@ -48,11 +48,13 @@ End = tuple[float, Tensor]  # an objective and its stack
 # Products of cosines. The field calls 0.85 fair and 0.95 equal (Lorenzo-Seva and ten Berge 2006).
 # That is for one mode, and the product over two modes of 0.9 each is 0.81.
 FAIR, _EQUAL, _IDENTICAL = 0.8, 0.95, 0.99
+_UNRELATED = 0.1  # about what patterns have in common by chance
 _LIMITS = Limits(1e-5, 100)
 _SUBSETS, _STARTS, _SUBSET_STARTS = 16, 4, 3
 FEWEST_TO_HALVE = 10  # samples that can be halved, and among which some can be called outlying
 FEWEST_TO_REPLICATE = 4
 _DWARFED = 5
+_FAIR_SHARE = 0.25  # of a component's sum of squares in the array that holds most of it
 _WAVE = 5  # ranks in one batch
 _LARGEST_CORE = 10**7
 _OUTLIER_RANK, _OUTLIER_ROUNDS, _MOST_OUTLIERS = 4, 3, 0.2
@@ -80,6 +82,19 @@ class Evidence:
         if self.degenerate or (self.consistency < 0 and self.agreement < _EQUAL):
             return inf
         return _IDENTICAL if self.consistency < 0 else _EQUAL if self.doubtful else FAIR
+
+
+@dataclass(frozen=True)
+class Similarities:
+    """Medians of `Subsets.match`."""
+
+    replication: float  # of subsets with the whole
+    split_half: float  # of disjoint halves with each other
+    is_few: bool  # whether the halves are too small to speak against a fit
+
+    def are_stable(self, needed: float) -> bool:
+        """What a few samples cause is in over half of the subsets, but seldom in both of two halves."""
+        return self.replication >= needed and (self.is_few or self.split_half > _UNRELATED)
 
 
 @dataclass(frozen=True)
@@ -154,10 +169,7 @@ class Subsets:
 
     def match(self, first: Tensor, second: Tensor) -> float:
         """The product of cosines, in all modes but the samples', of the worst of the paired components."""
-        ours = self._patterns(first)
-        theirs = self._patterns(second)
-        lengths = [np.sqrt(_inner_products(own, own).diagonal()) for own in (ours, theirs)]
-        cosines = np.abs(_inner_products(ours, theirs)) / np.outer(*lengths).clip(np.finfo(float).tiny)
+        cosines = _cosines(self._patterns(first), self._patterns(second))
         return float(cosines[linear_sum_assignment(cosines, maximize=True)].min())
 
     def _patterns(self, stack: Tensor) -> list[list[np.ndarray]]:
@@ -191,43 +203,41 @@ class Subsets:
         members = self.subsets(kept, int(kept.sum()) // 2)[: _SUBSETS // 2]
         return np.stack([members, kept & ~members], 1).reshape(_SUBSETS, -1)
 
-    def replication(self, whole: Tensor, kept: np.ndarray) -> float:
-        """The median `match` of a fit to the `kept` samples with fits to half of them.
+    def similarities(self, whole: Tensor, kept: np.ndarray, with_halves: bool = False) -> Similarities:
+        """How well fits to subsets of the `kept` samples match the `whole` fit, and each other.
 
-        A half differs from the whole as much as the whole does from the truth. Of few samples, one goes.
+        A half differs from the whole as much as the whole does from the truth. Of few samples only one is
+        left out, and halves are then fitted only `with_halves`.
         """
-        if kept.sum() >= FEWEST_TO_HALVE:
-            return self.similarities(whole, kept)[0]
-        members = kept & (np.arange(len(kept)) != np.flatnonzero(kept)[:, None])
-        return float(np.median([self.match(whole, end) for end in self.refits(whole.shape[2], members)]))
-
-    def similarities(self, whole: Tensor, kept: np.ndarray) -> tuple[float, float]:
-        """The `replication`, and the median `match` between fits to disjoint halves."""
-        fits = self.refits(whole.shape[2], self.halves(kept))
-        split_half = float(np.median([self.match(*pair) for pair in zip(fits[::2], fits[1::2])]))
-        if kept.sum() < FEWEST_TO_HALVE:
-            return self.replication(whole, kept), split_half
-        return float(np.median([self.match(whole, fit) for fit in fits])), split_half
+        rank = whole.shape[2]
+        is_few = bool(kept.sum() < FEWEST_TO_HALVE)
+        fits = self.refits(rank, self.halves(kept)) if with_halves or not is_few else []
+        pairs = [self.match(*pair) for pair in zip(fits[::2], fits[1::2])]
+        if is_few:
+            fits = self.refits(rank, kept & (np.arange(len(kept)) != np.flatnonzero(kept)[:, None]))
+        replication = float(np.median([self.match(whole, fit) for fit in fits]))
+        return Similarities(replication, float(np.median(pairs)) if pairs else np.nan, is_few)
 
 
-def _inner_products(first: list[list[np.ndarray]], second: list[list[np.ndarray]]) -> np.ndarray:
-    """Between the components of two fits, each of which has a pattern in every array."""
-    by_array = (np.prod([a.T @ b for a, b in zip(ours, theirs)], 0) for ours, theirs in zip(first, second))
-    return reduce(np.add, by_array)
+def _cosines(first: list[list[np.ndarray]], second: list[list[np.ndarray]]) -> np.ndarray:
+    """Between the components of two fits: the highest in any array that holds a fair share of both.
+
+    The other arrays say little. A matrix does not even determine a shared component's loadings, if another
+    component lies in it alone.
+    """
+    units = []
+    for fit in (first, second):
+        lengths = np.array([np.prod([np.linalg.norm(factor, axis=0) for factor in own], 0) for own in fit])
+        is_held = np.square(lengths) > _FAIR_SHARE * np.square(lengths).max(0)
+        units.append(is_held / np.where(is_held, lengths, 1))
+    products = [np.prod([a.T @ b for a, b in zip(ours, theirs)], 0) for ours, theirs in zip(first, second)]
+    return (np.abs(products) * units[0][:, :, None] * units[1][:, None]).max(0)
 
 
 def sample_sizes(entries: Observed) -> tuple[np.ndarray, np.ndarray]:
     """Each sample's sum of squares and number of observed entries."""
-    if isinstance(entries, Problem):
-        nothing = [entries.tensor(np.zeros((size, 1))) for size in entries.shape]
-        return to_numpy(entries.sample_errors(nothing)), to_numpy(entries.sample_counts())
-    squares, counts = [], []
-    for _, values, observed in entries.slabs():
-        squares.append(values.flatten(1).square().sum(1, dtype=torch.float64))
-        counts.append(
-            (torch.ones_like(values, dtype=torch.bool) if observed is None else observed).flatten(1).sum(1)
-        )
-    return to_numpy(torch.cat(squares)), to_numpy(torch.cat(counts))
+    nothing = [entries.tensor(np.zeros((size, 1))) for size in entries.shape]
+    return to_numpy(sample_errors(entries, nothing)), to_numpy(entries.sample_counts())
 
 
 def stable_rank(subsets: Subsets, kept: np.ndarray, most: int) -> int:
@@ -240,7 +250,9 @@ def stable_rank(subsets: Subsets, kept: np.ndarray, most: int) -> int:
         ):
             hopeful = [each for each in subsets.evidence(wave, kept) if each.needed < inf]
             # From the top, where the first success spares the rest.
-            passed = (e for e in reversed(hopeful) if subsets.replication(e.stack, kept) >= e.needed)
+            passed = (
+                e for e in reversed(hopeful) if subsets.similarities(e.stack, kept).are_stable(e.needed)
+            )
             rank = next((each.stack.shape[2] for each in passed), state["rank"])
             state = {"tried": state["tried"] + len(wave), "rank": rank}
             checkpoint.mark(state)

@@ -1,7 +1,7 @@
 """The sparse PARAFAC path, and the estimator that chooses a point on it."""
 
 import warnings
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass, field, replace
 from typing import Any, Self
 
@@ -18,17 +18,17 @@ from tensorreg.models.parafac.forms.described import SparseCPPath, describe_path
 from tensorreg.models.parafac.forms.form import Form
 from tensorreg.models.parafac.inputs import find_mask
 from tensorreg.models.parafac.labelled import match_array
-from tensorreg.models.parafac.ranks import can_divide
+from tensorreg.models.parafac.ranks import can_divide, rank_edge
 from tensorreg.models.parafac.replication import Subsets, outlying, stable_rank, with_scores
 from tensorreg.models.parafac.solver.descent import CPFit, conclude
 from tensorreg.models.parafac.solver.path import Path, held_out_errors, trace_path
 from tensorreg.models.parafac.solver.plan import Plan
-from tensorreg.models.parafac.solver.problems.base import Penalised
+from tensorreg.models.parafac.solver.problem import Penalised
 from tensorreg.runtime.docstrings import documented
 from tensorreg.selection.criteria import pooled_scores
-from tensorreg.selection.grids import GridEdgeWarning, count_or_grid, grid_edge, report_edges
+from tensorreg.selection.grids import count_or_grid, grid_edge, report_edges
 from tensorreg.selection.results import best_index
-from tensorreg.study.matching import Data
+from tensorreg.study.matching import Data, leading_array
 
 
 @dataclass(frozen=True)
@@ -47,6 +47,8 @@ class SparseCPCV(Decomposition):
 
     It follows `SparseCP`'s solutions from weak to strong penalties, refits each on its non-zero entries, and
     keeps the best refit. It warns if that has `max_rank` components, or lies at an end of `alphas`.
+    Under the Poisson loss the criterion first compares unpenalised fits of each rank, and the path then
+    chooses the zeros.
 
     Parameters
     ----------
@@ -57,7 +59,8 @@ class SparseCPCV(Decomposition):
     criterion : "bic" or "cv"
         "cv" is the squared error on held-out entries.
     cv : int or scikit-learn splitter
-        For "cv", the number of folds, or a splitter of the observed entries in C order.
+        For "cv", the number of folds, or a splitter of the observed entries in C order. Under the Poisson
+        loss it is a number, and each count is split at random among the folds.
     l1_ratio, prior, nonnegative
     refit : bool
         False scores and keeps the penalised solutions themselves.
@@ -69,7 +72,7 @@ class SparseCPCV(Decomposition):
         the criterion, which is best for filling gaps.
     rank : int, optional
         Fixes the rank, so that only the zeros are chosen. `max_rank` and `noise` then have no effect.
-    smooth, orthogonal, fixed, sample_mode
+    smooth, orthogonal, fixed, sample_mode, loss, array_weights
 
     Attributes
     ----------
@@ -85,7 +88,7 @@ class SparseCPCV(Decomposition):
     outliers_ : ndarray of int
         The positions of the samples that were set aside. They have scores, but no part in the loadings.
     grid_edges_, weights_, factors_, rank_, scores_, sample_mode_, explained_variance_, n_observed_
-    l1_ratio_, ridge_
+    l1_ratio_, ridge_, array_weights_, explained_variance_by_array_
     objective_, n_iter_, converged_, module_, mode_names_, excluded_
 
     Examples
@@ -122,10 +125,12 @@ class SparseCPCV(Decomposition):
     orthogonal: Any = None
     fixed: Any = None
     sample_mode: int | str | None = None
+    loss: str = "squared"
+    array_weights: str | Mapping[str, float] = "balanced"
 
     @without_autocast
     def fit(self, Z: Any, y: Any = None, mask: Any = None, groups: Any = None, offset: Any = None) -> Self:
-        """Decompose Z, with gaps as for `SparseCP.fit`.
+        """Decompose Z, with gaps and `offset` as for `SparseCP.fit`.
 
         With `criterion="cv"`, entries that share a value of `groups`, which broadcasts to Z, are held out
         together.
@@ -142,6 +147,7 @@ class SparseCPCV(Decomposition):
         rank = check_integer(name, getattr(self, name))
         count_or_grid("alphas", self.alphas)
         form = self._form_for(Z)
+        Z, mask = form.arrange(Z, mask)
         entries = form.read(Z, mask, offset)
         plan = form.plan(rank, Z, entries, groups)
 
@@ -150,7 +156,7 @@ class SparseCPCV(Decomposition):
         limit = None
         aside = np.zeros(entries.shape[0], bool)
         if noise == "auto" and self.rank is None and not form.is_plain_noise(entries, plan, fit):
-            limit, aside = self._limit_rank(entries, plan, fit.rank, Z)
+            limit, aside = self._limit_rank(form, entries, plan, fit.rank, leading_array(Z))
         if limit == 0:
             fit = conclude(entries, fit.stack[..., :0], 0, True)
         elif limit is not None and (limit < fit.rank or aside.any()):
@@ -158,7 +164,12 @@ class SparseCPCV(Decomposition):
             choice = self._choose(form, form.without_samples(entries, aside), lower, groups)
             fit = with_scores(entries, choice.fit, aside, self._signed)
 
-        if limit == 1 and fit.rank and fit.stack[: len(aside)].min() * fit.stack[: len(aside)].max() > 0:
+        if (
+            limit == 1
+            and self.loss == "squared"
+            and fit.rank
+            and fit.stack[: len(aside)].min() * fit.stack[: len(aside)].max() > 0
+        ):
             message = "The one stable component is a level that all samples share."
             warnings.warn(
                 f"{message} Centre Z, as with preprocessing.Center, to see more.", stacklevel=caller_level()
@@ -177,7 +188,9 @@ class SparseCPCV(Decomposition):
     def _choose(self, form: Form[Any], entries: Penalised, plan: Plan, groups: Data) -> _Choice:
         """The criterion's best point of a path."""
         folds = form.folds(entries, self.cv, groups, plan.seed) if self.criterion == "cv" else None
-        whole = self.rank is not None
+        rank = self.rank or form.rank_for_path(entries, plan, folds)
+        whole = rank is not None
+        plan = replace(plan, rank=rank or plan.rank)
         path = trace_path(entries, plan, count_or_grid("alphas", self.alphas), self.refit, whole)
         described = describe_path(path, form, entries, plan)
         table = described.table
@@ -193,7 +206,7 @@ class SparseCPCV(Decomposition):
         return _Choice(fit, path, described, results, best)
 
     def _limit_rank(
-        self, entries: Penalised, plan: Plan, most: int, Z: Data
+        self, form: Form[Any], entries: Penalised, plan: Plan, most: int, Z: Data
     ) -> tuple[int | None, np.ndarray]:
         """The highest stable rank up to `most`, and the samples that were set aside for that."""
         subsets = Subsets.of(entries, plan)
@@ -202,7 +215,11 @@ class SparseCPCV(Decomposition):
         if not can_divide(present, Z, self.sample_mode):
             return None, np.zeros_like(present)
         tied = 0 in (*own.smooth, *own.fixed, *own.orthogonal)  # no sample's scores are free of the others'
-        aside = np.zeros_like(present) if tied else outlying(entries, subsets, most or plan.rank)
+        aside = (
+            np.zeros_like(present)
+            if tied or not form.finds_outliers
+            else outlying(entries, subsets, most or plan.rank)
+        )
         most = plan.rank if aside.any() else most  # an outlier misleads the criterion too
         if not most:
             return None, aside
@@ -214,6 +231,10 @@ class SparseCPCV(Decomposition):
                 "in the rank or the loadings. rank= or noise='white' keeps them in.",
                 stacklevel=caller_level(),
             )
+        if limit < form.lowest_rank:
+            message = "No component replicates across subsets of the samples. One was fitted all the same."
+            warnings.warn(message, stacklevel=caller_level())
+            return form.lowest_rank, aside
         if limit == 0:
             message = "No component replicates across subsets of the samples, so the model has none."
             warnings.warn(
@@ -234,10 +255,8 @@ class SparseCPCV(Decomposition):
                 )
                 warnings.warn(message, stacklevel=caller_level())
             return {}
-        if table["rank"][best] == self.max_rank:
-            message = f"The chosen rank is max_rank={self.max_rank}; the data may hold more. Raise max_rank."
-            warnings.warn(message, GridEdgeWarning, stacklevel=caller_level())
-            return {"rank": "largest"}
+        if edges := rank_edge(table["rank"][best], self.max_rank):
+            return edges
         # No penalty is stronger than one that removes everything.
         most = table["alpha"][best] if table["rank"][best] == 0 else None
         return report_edges(self, alpha=(grid_edge(table["alpha"][best], table["alpha"], 0, most), "alphas"))
@@ -276,6 +295,7 @@ def sparse_cp_path(Z: Any, max_rank: int = 10, *, mask: Any = None, **options: A
     settings = SparseCPCV(max_rank, **options)
     rank, alphas = check_integer("max_rank", max_rank), count_or_grid("alphas", settings.alphas)
     form = settings._form_for(Z)
+    Z, mask = form.arrange(Z, mask)
     entries = form.read(Z, mask, None)
     plan = form.plan(rank, Z, entries)
     path = describe_path(trace_path(entries, plan, alphas, settings.refit), form, entries, plan)

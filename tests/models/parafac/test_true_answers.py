@@ -21,7 +21,7 @@ def heavy_tailed(seed):
 def test_components_that_only_the_whole_fit_finds_are_neither_stable_nor_replicated():
     table = compare_ranks(SparseCP(), heavy_tailed(0), [1, 2])
     assert table["split_half"].max() < 0.5 and not table["replicates"].any()
-    assert table["replication"][1] < 0.5 and not table["stable"][1]
+    assert table["replication"][1] < 0.5 and not table["stable"].any()
 
 
 def visits(rng, days, subjects=12):

@@ -10,7 +10,7 @@ from tensorreg.models.parafac.forms.form import Form
 from tensorreg.models.parafac.solver.descent import fits_on_host
 from tensorreg.models.parafac.solver.path import Path, bic
 from tensorreg.models.parafac.solver.plan import Plan
-from tensorreg.models.parafac.solver.problems.base import Penalised
+from tensorreg.models.parafac.solver.problem import Penalised
 from tensorreg.selection.results import cv_results
 
 
@@ -21,6 +21,7 @@ class SparseCPPath:
     `table` has a row per penalty, and suits `pandas.DataFrame`. Its columns are `alpha`, `rank`, `zeros` (in
     the surviving components), `error` (‖Z − X‖/‖Z‖ on the observed entries), `n_iter`, `refit_error`,
     `refit_n_iter`, `bic` (of the refit) and `converged`. `solutions` and `refits` hold (weights, factors).
+    For coupled arrays `factors` is a dict, in which each array's last factor is not of unit length.
     """
 
     table: dict[str, np.ndarray]

@@ -3,7 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any, Generic, TypeVar
+from typing import Any, ClassVar, Generic, TypeVar
 
 import numpy as np
 import torch
@@ -13,10 +13,11 @@ from tensorreg.algebra import cp_to_dense, normal_form
 from tensorreg.labels.outputs import like_input, to_numpy
 from tensorreg.models.parafac.common import BaseDecomposition
 from tensorreg.models.parafac.inputs import read_plan
-from tensorreg.models.parafac.solver.constrained import fixed_places
 from tensorreg.models.parafac.solver.descent import CPFit, component_norms, fits_on_host
 from tensorreg.models.parafac.solver.plan import Plan
-from tensorreg.models.parafac.solver.problems.base import Penalised
+from tensorreg.models.parafac.solver.problem import Penalised
+from tensorreg.models.parafac.solver.rows import solve_rows
+from tensorreg.models.parafac.solver.sweeps.constrained import fixed_places
 from tensorreg.nn.parafac import PARAFAC
 from tensorreg.objectives.parafac import FactorPenalty
 from tensorreg.samples import to_tensor
@@ -57,6 +58,12 @@ class Form(ABC, Generic[Held]):
     """The methods of a model whose samples are on axis 0."""
 
     model: CPState
+    lowest_rank: ClassVar[int] = 0
+    finds_outliers: ClassVar[bool] = True
+
+    def arrange(self, Z: Data, mask: Data) -> tuple[Data, Data]:
+        """Z and its mask as `read` and `keep` take them."""
+        return Z, mask
 
     @abstractmethod
     def read(self, Z: Data, mask: Data, offset: Data) -> Held:
@@ -68,6 +75,10 @@ class Form(ABC, Generic[Held]):
     @abstractmethod
     def folds(self, entries: Held, cv: Data, groups: Data, seed: int) -> Folds:
         """The training and held-out data of `criterion="cv"`."""
+
+    def rank_for_path(self, entries: Held, plan: Plan, folds: Folds | None) -> int | None:
+        """The rank at which to choose the zeros, or None if the path is to choose the rank too."""
+        return None
 
     @abstractmethod
     def is_plain_noise(self, entries: Held, plan: Plan, fit: CPFit) -> bool:
@@ -113,12 +124,30 @@ class Form(ABC, Generic[Held]):
             raise ValueError(f"scores must have shape (n, {self.model.rank_}); got {tuple(rows.shape)}.")
         return rows
 
+    def _refuse_constraints(self, what: str) -> None:
+        model = self.model
+        if (
+            any(given is not None for given in (model.smooth, model.orthogonal, model.fixed))
+            or model.solver != "bcd"
+        ):
+            raise ValueError(f"With {what}, smooth, orthogonal, fixed and solver='adamax' are not available.")
+
+    def _penalised_scores(self, entries: Held, loadings: Sequence[Tensor]) -> Tensor:
+        """The scores that minimise the objective, for loadings at its scale and the mean prior variance."""
+        module = self.model.module_
+        if not module.rank:
+            return entries.tensor(np.zeros((entries.shape[0], 0)))
+        l2 = module.alpha * (1 - module.l1_ratio)
+        ridge = l2 / entries.tensor(module.variances[: module.shape[0]]).mean() if l2 else None
+        others = [factor[:, None] for factor in loadings]
+        return solve_rows(entries, others, self.model._signed, module.alpha * module.l1_ratio, ridge)[:, 0]
+
     def _keep_cp(self, fit: CPFit, penalty: FactorPenalty, entries: Held, plan: Plan, Z: Data) -> None:
         """Keep the factors of one tensor."""
         model = self.model
         factors = [factor.to(entries.dtype) for factor in in_order(fit.factors(entries.shape), plan)]
         model.module_ = PARAFAC.from_factors(
-            factors, penalty.variances, alpha=penalty.alpha, l1_ratio=penalty.l1_ratio
+            factors, penalty.variances, alpha=penalty.alpha, l1_ratio=penalty.l1_ratio, loss=model.loss_
         )
         model.weights_, model.factors_ = self.cp_form(fits_on_host([fit])[0], entries, plan)
         model.rank_ = len(model.weights_)

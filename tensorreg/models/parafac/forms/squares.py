@@ -11,18 +11,19 @@ from tensorreg.labels.messages import caller_level
 from tensorreg.labels.outputs import like_input
 from tensorreg.models.parafac.common import put_back, share_explained, without_unknown
 from tensorreg.models.parafac.entry_folds import EntryFolds
+from tensorreg.models.parafac.forms.count_inputs import is_sparse
 from tensorreg.models.parafac.forms.form import Folds, Form, in_order, refuse_offset
 from tensorreg.models.parafac.forms.other_days import at_labels_of
 from tensorreg.models.parafac.inputs import read_tensor
 from tensorreg.models.parafac.noise import leaves_white_noise
 from tensorreg.models.parafac.replication import set_aside
-from tensorreg.models.parafac.solver.constrained import fixed_places
 from tensorreg.models.parafac.solver.contractions import model_slabs, squared_error
 from tensorreg.models.parafac.solver.descent import CPFit, fits_on_host
 from tensorreg.models.parafac.solver.entries import Entries
 from tensorreg.models.parafac.solver.penalty import relative_variances, slice_energies
 from tensorreg.models.parafac.solver.plan import Plan
 from tensorreg.models.parafac.solver.rows import open_scores, solve_rows
+from tensorreg.models.parafac.solver.sweeps.constrained import fixed_places
 from tensorreg.models.parafac.soundness import WILD, DegeneracyWarning, extremes, settle, warn_of_degeneracy
 from tensorreg.objectives.parafac import FactorPenalty
 from tensorreg.study.matching import Data
@@ -31,6 +32,8 @@ from tensorreg.study.matching import Data
 class Squares(Form[Entries]):
     def read(self, Z: Data, mask: Data, offset: Data) -> Entries:
         refuse_offset(offset)
+        if is_sparse(Z):
+            raise TypeError("Sparse input needs loss='poisson'. For squared error, pass Z as a dense array.")
         return read_tensor(Z, mask, self.model.device)
 
     def folds(self, entries: Entries, cv: Data, groups: Data, seed: int) -> Folds:

@@ -13,7 +13,7 @@ from torch import Tensor
 
 from tensorreg.algebra import mode_products, outer_rows
 from tensorreg.models.parafac.solver.entries import Entries
-from tensorreg.models.parafac.solver.problems.base import Observed, Problem
+from tensorreg.models.parafac.solver.problem import Observed, Problem
 from tensorreg.objectives.parafac import residual
 
 

@@ -15,7 +15,7 @@ from torch import Tensor
 
 from tensorreg.models.parafac.solver.contractions import squared_error
 from tensorreg.models.parafac.solver.entries import Entries
-from tensorreg.models.parafac.solver.problems.base import Observed, Problem
+from tensorreg.models.parafac.solver.problem import Observed, Problem
 from tensorreg.models.parafac.solver.sweeps import hosted, on_device
 from tensorreg.models.parafac.solver.sweeps.step import End, Limits
 from tensorreg.objectives.parafac import FactorPenalty

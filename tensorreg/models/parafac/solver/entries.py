@@ -107,6 +107,12 @@ class Entries:
             else:
                 yield run, *self.slab(run)
 
+    def sample_counts(self) -> Tensor:
+        """Each sample's number of observed entries."""
+        if self.complete:
+            return torch.full((self.shape[0],), self.size // self.shape[0], device=self.device)
+        return torch.cat([self.observed(run).flatten(1).sum(1) for run in self.runs()])
+
     def take(self, offsets: Tensor) -> Block:
         """The entries at these positions in C order. Nothing else is read."""
         return self._block(

@@ -12,7 +12,7 @@ from tensorreg.algebra import normalize
 from tensorreg.models.parafac.solver.contractions import squared_error
 from tensorreg.models.parafac.solver.descent import CPFit, Limits, exact_below, lowest, refit
 from tensorreg.models.parafac.solver.plan import Plan
-from tensorreg.models.parafac.solver.problems.base import Penalised, PenalisedProblem
+from tensorreg.models.parafac.solver.problem import Penalised, PenalisedProblem
 from tensorreg.objectives.parafac import FactorPenalty
 from tensorreg.runtime.checkpoint import State, loop
 from tensorreg.runtime.progress import track

@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 
 from tensorreg.models.parafac.solver.entries import Entries
-from tensorreg.models.parafac.solver.problems.base import Observed, Problem
+from tensorreg.models.parafac.solver.problem import Observed, Problem
 from tensorreg.objectives.parafac import FactorPenalty, Signs
 
 _VARIANCE_FLOOR = 1e-8  # as a share of the mode's mean variance

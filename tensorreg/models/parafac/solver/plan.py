@@ -14,12 +14,12 @@ from tensorreg.models.parafac.solver.adamax import (
     default_batch,
     descend_adamax,
 )
-from tensorreg.models.parafac.solver.constrained import plant, reclaim
 from tensorreg.models.parafac.solver.descent import CPFit, Limits, balanced, descend, lowest, start_batches
 from tensorreg.models.parafac.solver.direct import direct_start, unmixed_start
 from tensorreg.models.parafac.solver.entries import Entries
 from tensorreg.models.parafac.solver.penalty import estimate_variances, no_penalty
-from tensorreg.models.parafac.solver.problems.base import Observed, PenalisedProblem, Problem
+from tensorreg.models.parafac.solver.problem import Observed, PenalisedProblem, Problem
+from tensorreg.models.parafac.solver.sweeps.constrained import plant, reclaim
 from tensorreg.objectives.parafac import NO_CONSTRAINTS, Constraints, FactorPenalty, Signs
 from tensorreg.runtime.checkpoint import loop
 from tensorreg.runtime.memory import budget, keep_freed_memory

@@ -10,7 +10,7 @@ from tensorreg.algebra import solve_batched
 from tensorreg.kernels.coordinate_descent import descend_gram
 from tensorreg.models.parafac.solver.contractions import apply_gram, contract_modes, normal_equations
 from tensorreg.models.parafac.solver.entries import Entries
-from tensorreg.models.parafac.solver.problems.base import Penalised, PenalisedProblem
+from tensorreg.models.parafac.solver.problem import Penalised, PenalisedProblem
 
 
 def update_rows(

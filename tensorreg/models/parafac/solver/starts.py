@@ -14,7 +14,7 @@ from tensorreg.models.parafac.solver.direct import direct_start, missed
 from tensorreg.models.parafac.solver.entries import Entries, hold
 from tensorreg.models.parafac.solver.filled import polish
 from tensorreg.models.parafac.solver.penalty import no_penalty
-from tensorreg.models.parafac.solver.problems.base import Observed, Problem
+from tensorreg.models.parafac.solver.problem import Observed, Problem
 from tensorreg.models.parafac.solver.rows import solve_rows
 from tensorreg.models.parafac.solver.sampling import generator, grid_offsets, sample_sizes
 from tensorreg.models.parafac.solver.sweeps.step import sweep

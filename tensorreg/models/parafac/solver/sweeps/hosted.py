@@ -6,7 +6,7 @@ from operator import itemgetter
 import torch
 from torch import Tensor
 
-from tensorreg.models.parafac.solver.problems.base import Observed
+from tensorreg.models.parafac.solver.problem import Observed
 from tensorreg.models.parafac.solver.sweeps.step import End, Limits, advance, first_run, least_progress
 from tensorreg.objectives.parafac import FactorPenalty
 from tensorreg.runtime.checkpoint import Loop, State

@@ -6,10 +6,10 @@ from math import inf
 import torch
 from torch import Tensor
 
-from tensorreg.models.parafac.solver.constrained import update_constrained
 from tensorreg.models.parafac.solver.contractions import apply_gram, normal_equations
-from tensorreg.models.parafac.solver.problems.base import Observed, Problem
+from tensorreg.models.parafac.solver.problem import Observed, Problem
 from tensorreg.models.parafac.solver.rows import update_rows
+from tensorreg.models.parafac.solver.sweeps.constrained import update_constrained
 from tensorreg.objectives.parafac import FactorPenalty
 
 Run = dict[str, Tensor]  # stacks, and vectors with an entry for each start

@@ -1,4 +1,4 @@
-"""The report of a decomposition."""
+"""The answer and the sections of a decomposition's report."""
 
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
@@ -14,21 +14,20 @@ from tensorreg.estimator.base import final_step
 from tensorreg.evaluation.scores import Contender
 from tensorreg.labels.names import is_subject_name
 from tensorreg.models.parafac.replication import FEWEST_TO_HALVE
-from tensorreg.plot.modes import read_modes
 from tensorreg.report.common import (
     answer_section,
-    leading_entries,
     methods_section,
     mode_facts,
     run_section,
     warnings_section,
 )
-from tensorreg.report.methods import choice, preparation, sample_size, software
-from tensorreg.report.page import Block, Cell, Facts, Heading, Page, Picture, Row, Section, Stack, Table, Text
+from tensorreg.report.decomposition.kinds import Kind, kind_of
+from tensorreg.report.methods import preparation, sample_size, software
+from tensorreg.report.page import Cell, Facts, Page, Picture, Row, Section, Stack, Table, Text
 from tensorreg.report.performance import score_table
 from tensorreg.report.samples import influence_section, relations_section
 from tensorreg.report.tuning import tuning_section
-from tensorreg.report.words import listed, number
+from tensorreg.report.words import joined, listed, number
 
 _MOST_POINTS = 20_000
 
@@ -49,8 +48,12 @@ class Decomposed:
         return final_step(self.fitted)
 
     @cached_property
+    def kind(self) -> Kind:
+        return kind_of(self.model)
+
+    @cached_property
     def samples(self) -> pd.DataFrame:
-        scores = self.model.factors_[0] * self.model.weights_
+        scores = self.model.scores_
         table = pd.DataFrame({"sample": self.data.sample_ids, **self.influence.reset_index(drop=True)})
         table["set_aside"] = table.index.isin(getattr(self.model, "outliers_", ()))
         return table.assign(**{f"component_{number}": own for number, own in enumerate(scores.T, 1)})
@@ -77,6 +80,8 @@ class Decomposed:
 
     def _doubt(self) -> str:
         checks = self._own_checks
+        if checks is None and self.kind.is_limited:
+            return "Subsets of the samples find the loadings again; disjoint halves were not compared."
         if checks is None:
             return "Replication was not checked."
         if not checks["stable"]:
@@ -90,9 +95,10 @@ class Decomposed:
 
     @property
     def answer(self) -> dict[str, Any]:
-        rank, share = self.model.rank_, f"{self.facts['explained_variance']:.2%} of the variance"
-        count, s = (f"{rank} component", "s") if rank == 1 else (f"{rank} components", "")
-        if not rank:
+        share = f"{self.facts['explained_variance']:.2%} of the {self.kind.explained}"
+        count, is_singular = self.kind.subject
+        s = "s" * is_singular
+        if not self.kind.rank:
             verdict = "No component was found."
         elif self.replicates:
             verdict = f"{count} replicate{s} in disjoint halves of the samples, and explain{s} {share}."
@@ -108,6 +114,7 @@ class Decomposed:
         }
 
     def _sentences(self) -> Iterator[str]:
+        yield from self.kind.sentences()
         if self.ranks is not None and not self.replicates and self.ranks["replicates"].any():
             yield f"The highest rank that replicates is {self.ranks['rank'][self.ranks['replicates']].max()}."
         if len(aside := self.samples["sample"][self.samples["set_aside"]]):
@@ -145,7 +152,7 @@ class Decomposed:
         ]
         header = [
             "rank",
-            "variance",
+            self.kind.explained,
             "core consistency",
             "split-half",
             "replication",
@@ -170,39 +177,36 @@ class Decomposed:
             columns.setdefault(data.target_name or "target", data.y)
         subjects = [own for name, own in columns.items() if is_subject_name(name)]
         independent = all(own is None or len(set(own)) == len(own) for own in (data.groups, *subjects))
-        scores = (self.model.factors_[0] * self.model.weights_)[kept]
+        scores = self.model.scores_[kept]
         return relations_section(scores, {name: own[kept] for name, own in columns.items()}, independent)
 
     @property
     def methods(self) -> str:
         model, data = self.model, self.data
-        size = f"{len(data.X):,} samples of size {sample_size(data.labelled())}"
-        opening = f"We fitted {model._method} to {size}, with {software(model)}."
-        limited = "The rank was the highest whose components were found again in subsets of the samples."
+        size = f"{len(data.X):,} samples of size {self._size(data.labelled())}"
+        opening = f"We fitted {self.kind.method} to {size}, with {software(model)}."
+        limited = "The rank was limited to components that were found again in subsets of the samples."
         if count := self.samples["set_aside"].sum():
             limited += f" {count} outlying sample(s) had no part in the rank or the loadings."
-        chosen = [*choice(model), *[limited] * (getattr(model, "rank_limit_", None) is not None)]
+        chosen = [*self.kind.choices(), *[limited] * self.kind.is_limited]
         return " ".join([opening, *preparation(self.fitted), *chosen, self.protocol])
 
     def page(self, record: Mapping[str, Any]) -> Page:
         model, data, answer = self.model, self.data, self.answer
-        missing = data.X.size - model.n_observed_
-        facts = {"Source": data.name, "Samples": f"{len(data.X):,}"}
-        facts |= mode_facts(data.mode_names, data.X.shape[1:], data.mode_labels)
-        facts["Missing entries"] = f"{missing:,} ({missing / data.X.size:.1%})"
         return Page(
-            model._title,
-            f"{data.name} · {len(data.X):,} samples of {sample_size(data.X)}",
+            self.kind.title,
+            f"{data.name} · {len(data.X):,} samples of {self._size(data.X)}",
             [
                 answer_section(answer["verdict"], answer["text"], doubt=not self.replicates),
                 warnings_section(record["warnings"]),
                 self._ranks(),
-                influence_section(self.samples) if model.rank_ else None,
-                Section("Components", list(self._components())),
+                influence_section(self.samples) if self.kind.rank else None,
+                Section("Components", list(self.kind.components())),
+                self.kind.own_section(),
                 self._relations(),
                 self._scores(),
                 tuning_section(model, None, self._fit_facts()),
-                Section("Data", [Facts(facts | ({"Credit": data.credit} if data.credit else {}))]),
+                Section("Data", [Facts(self._data_facts())]),
                 methods_section(self.methods),
                 run_section(record),
             ],
@@ -223,23 +227,28 @@ class Decomposed:
         ]
         return Section("Held-out scores" if scored else "Fitted values", [Row(blocks)])
 
-    def _components(self) -> Iterator[Block]:
-        model, count = self.model, len(self.model.weights_)
-        if not model.rank_:
-            yield Text("The model has no component: every weight is zero at the chosen penalty.")
-            return
-        caption = "Each component's profile along each mode, scaled to unit length."
-        yield Picture.of("weights", plot.mode_weights(model, components=count), caption)
-        for column, weight in enumerate(model.weights_):
-            yield Heading(f"Component {column + 1}", f"weight {number(weight)}")
-            yield leading_entries(read_modes(model), column)
-        yield Text("These are the largest entries; factors.csv has them all.", "note")
-
     def _fit_facts(self) -> dict[str, str]:
-        entries = np.concatenate([factor.ravel() for factor in self.model.factors_])
+        entries = np.concatenate([mode.factor.ravel() for mode in self.kind.modes()])
         facts = {
             "Non-zero weights": f"{np.count_nonzero(entries):,} of {entries.size:,}",
-            "Explained variance": f"{self.facts['explained_variance']:.2%}",
+            f"Explained {self.kind.explained}": f"{self.facts['explained_variance']:.2%}",
         }
         consistency = self.facts["core_consistency"]
         return facts | ({} if consistency is None else {"Core consistency": number(consistency)})
+
+    def _data_facts(self) -> dict[str, str]:
+        data = self.data
+        size = sum(array.values.size for array in data.arrays.values()) or data.X.size
+        missing = size - self.model.n_observed_
+        facts = {"Source": data.name, "Samples": f"{len(data.X):,}"}
+        for name, array in data.arrays.items():
+            present = np.isfinite(array.values).reshape(len(data.X), -1).any(1).sum()
+            facts[f"Array {name}"] = f"{sample_size(array)}, of {present:,} samples"
+        if not data.arrays:
+            facts |= mode_facts(data.mode_names, data.X.shape[1:], data.mode_labels)
+        facts["Missing entries"] = f"{missing:,} ({missing / size:.1%})"
+        return facts | ({"Credit": data.credit} if data.credit else {})
+
+    def _size(self, array: Any) -> str:
+        """Of one sample: `array`, or each of the coupled arrays."""
+        return joined([sample_size(each) for each in self.data.arrays.values() or [array]])

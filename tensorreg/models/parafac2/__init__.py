@@ -1,0 +1,1 @@
+"""PARAFAC2: runs whose rows shift, or differ in number."""

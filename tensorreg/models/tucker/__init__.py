@@ -1,0 +1,1 @@
+"""The Tucker decomposition, which has a rank for each mode."""

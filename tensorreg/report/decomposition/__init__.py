@@ -1,0 +1,5 @@
+"""The report of a decomposition."""
+
+from tensorreg.report.decomposition.sections import Decomposed
+
+__all__ = ["Decomposed"]
