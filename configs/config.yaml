@@ -12,7 +12,7 @@ defaults:
 seed: 0
 # cpu, cuda, cuda:1, or auto for a GPU where there is one.
 device: cpu
-# Steps of tensorreg.preprocessing before the model, in order: center, scale, log_ratio and mask_scatter.
+# Steps of tensorreg.preprocessing before the model, in order: center, scale, log_ratio, mask_scatter and harmonize.
 # With arguments: [log_ratio,center,{scale:{mode:taxon}}].
 prepare: null
 # The stored model that task=predict applies: a model.safetensors, or the run folder that holds it.

@@ -8,14 +8,17 @@ from omegaconf import DictConfig, OmegaConf
 from sklearn.pipeline import Pipeline, make_pipeline
 
 from experiments.data import Dataset
+from experiments.tasks.models import is_decomposition, study_arguments
 from tensorreg import preprocessing
 from tensorreg.estimator.arguments import check_option
+from tensorreg.inference.routing import through_steps
 
 _STEPS = {
     "center": preprocessing.Center,
     "scale": preprocessing.Scale,
     "log_ratio": preprocessing.LogRatio,
     "mask_scatter": preprocessing.MaskScatter,
+    "harmonize": preprocessing.Harmonize,
 }
 
 
@@ -33,6 +36,8 @@ def with_preparation(cfg: DictConfig, estimator: Any, data: Dataset) -> Any:
                     f"In prepare, {name!s} takes the keys {list(step.get_params())}; got {arguments}."
                 )
             steps.append(step.set_params(**arguments))
+    if is_decomposition(estimator) and any(isinstance(step, preprocessing.Harmonize) for step in steps):
+        raise ValueError("prepare=[harmonize] is for the models that predict, which take covariates.")
     if steps and data.arrays:
         raise ValueError("prepare takes one array, and not data=several.")
     return make_pipeline(*steps, estimator) if steps else estimator
@@ -42,4 +47,5 @@ def prepared(model: Any, data: Dataset) -> Dataset:
     """The data as the last step of a fitted model is given them."""
     if not isinstance(model, Pipeline):
         return data
-    return replace(data, X=model[:-1].transform(data.labelled()).values)
+    columns = {"covariates": study_arguments(data, data.X, None)["covariates"]}
+    return replace(data, X=through_steps(model, data.labelled(), columns).values)

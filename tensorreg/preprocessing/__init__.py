@@ -4,8 +4,9 @@ Modes count from 0, the samples', or go by name. Gaps stay gaps, and labels are 
 a `Pipeline` of these steps and a model.
 """
 
+from tensorreg.preprocessing.harmonize import Harmonize
 from tensorreg.preprocessing.log_ratio import LogRatio
 from tensorreg.preprocessing.scaling import Center, Scale
 from tensorreg.preprocessing.scatter import MaskScatter
 
-__all__ = ["Center", "LogRatio", "MaskScatter", "Scale"]
+__all__ = ["Center", "Harmonize", "LogRatio", "MaskScatter", "Scale"]

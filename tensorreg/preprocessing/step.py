@@ -1,6 +1,7 @@
 """What the steps of a preparation share: they keep gaps, labels and the kind of array."""
 
 import warnings
+from collections.abc import Callable
 from dataclasses import replace
 from typing import Any, Self
 
@@ -37,6 +38,10 @@ class Step(TransformerMixin, BaseEstimator, auto_wrap_output_keys=None):  # type
 
     def fit(self, X: Any, y: Any = None) -> Self:
         """Learn from the samples of X, of shape (n, p₁, …, p_D). `y` is not used."""
+        modes = read_axes(X) if is_labelled(X) else None
+        return self._fit_by(X, lambda values: self._learn(values, *(modes or ([None] * values.ndim,) * 2)))
+
+    def _fit_by(self, X: Any, learn: Callable[[np.ndarray], None]) -> Self:
         values = _numbers(X)
         self.shape_ = values.shape[1:]
         self.n_features_in_ = values.shape[1]
@@ -47,18 +52,19 @@ class Step(TransformerMixin, BaseEstimator, auto_wrap_output_keys=None):  # type
                 f"{read_axes(X)[0][mode]!r} on axis {mode}. If those are the samples, transpose X.",
                 stacklevel=caller_level(),
             )
-        self._learn(
-            values, *(read_axes(X) if is_labelled(X) else ([None] * values.ndim, [None] * values.ndim))
-        )
+        learn(values)
         return self
 
     def transform(self, X: Any) -> Any:
         """A prepared copy of X, as the same kind of array."""
+        return self._transform_by(X, self._change)
+
+    def _transform_by(self, X: Any, change: Callable[[np.ndarray], np.ndarray]) -> Any:
         check_is_fitted(self)
         X = align_modes(X, self.mode_names_, self.mode_labels_)
         values = _numbers(X)
         check_sample_shape(type(self).__name__, values.shape, tuple(self.shape_))
-        values = self._change(values).astype(values.dtype, copy=False)
+        values = change(values).astype(values.dtype, copy=False)
         if is_pandas(X):
             return type(X)(values, X.index, X.columns)
         if is_xarray(X):
