@@ -9,6 +9,10 @@ from tensorreg import preprocessing as preprocessing
 from tensorreg import samples as samples
 from tensorreg import views as views
 from tensorreg.estimator.checks.scoring import get_scorer as get_scorer
+from tensorreg.evaluation.along.loop import evaluate_along as evaluate_along
+from tensorreg.evaluation.along_result import AlongEvaluation as AlongEvaluation
+from tensorreg.evaluation.comparison import compare as compare
+from tensorreg.evaluation.learning import learning_curve as learning_curve
 from tensorreg.evaluation.loop import evaluate as evaluate
 from tensorreg.evaluation.result import Evaluation as Evaluation
 from tensorreg.inference.activation import activation_pattern as activation_pattern

@@ -11,7 +11,13 @@ import pytest
 import tensorreg
 from tensorreg.runtime.docstrings import entries
 
-RESULTS = ("Evaluation", "WithinEvaluation", "GLMInference", "EntryTest")  # which only the library builds
+RESULTS = (
+    "Evaluation",
+    "AlongEvaluation",
+    "WithinEvaluation",
+    "GLMInference",
+    "EntryTest",
+)  # which only the library builds
 
 
 def public_names():

@@ -9,7 +9,8 @@ design: new
 repeats: 1
 # For model=auto, ridge and ensemble: classes, numbers or ordinal. auto looks at the target's values.
 kind: auto
-# Of two classes, the one that sensitivity and the ROC curve are of. null is the later in sorted order.
+# Of two classes, the one that sensitivity, the ROC curve and positive weights are of. null is the later in sorted
+# order, unless a bundled data set names one.
 positive: null
 # Permutations for a p-value, such as 999. Each repeats the whole cross-validation. 0 gives none.
 permutations: 0
@@ -54,3 +55,12 @@ statistic: max
 threshold: 0.001
 # By mode: ordered, nodes, null, a file with a matrix of neighbours, or GIFTI meshes. {vertex:[lh.surf.gii,rh.surf.gii]}
 neighbours: null
+# A mode, by name or counted from 1, along which to score a plain ridge in each window, such as time.
+along: null
+# The entries in a window, or bands by their labels: {alpha:[8,12],beta:[13,30]}. null steps by a whole window.
+window: 1
+step: null
+# true also scores each window's model in every other window.
+generalize: false
+# For the windows' family-wise p-values. auto is 999 for unweighted numbers and classes, and otherwise 0.
+along_permutations: auto

@@ -20,6 +20,8 @@ from tensorreg.runtime.atomic import atomic_path
 Row = dict[str, Any]
 
 TABLE = "collected.csv"
+COMPARISONS = "compared.csv"
+_MOST_PAIRS_SHOWN = 15
 _METRICS = "metrics.json"
 _SHOWN = ("scores.", "baseline.scores.")
 
@@ -40,6 +42,29 @@ def run_collect(cfg: DictConfig, folder: Path) -> None:
         print(f"{row['state']}: job {row['job']}{overrides}" + (f": {row['error']}" if row["error"] else ""))
     counts = ", ".join(f"{count} {state}" for state, count in Counter(table["state"]).items())
     print(f"{len(table)} jobs: {counts}. Table: {sweep / TABLE}")
+    _compare(finished, sweep)
+
+
+def _compare(finished: pd.DataFrame, sweep: Path) -> None:
+    """Compare the jobs that scored the same samples on the same folds, if there are any."""
+    (sweep / COMPARISONS).unlink(missing_ok=True)
+    records = {
+        job: json.loads((Path(folder) / _METRICS).read_bytes()).get("pairing")
+        for job, folder in zip(finished["job"], finished["folder"])
+    }
+    records = {job: record for job, record in records.items() if record}
+    if len(records) < 2:
+        return
+    from experiments.cluster.comparisons import compare_jobs  # torch is slow to import
+
+    pairs, notes = compare_jobs(records)
+    if not len(pairs):
+        return
+    with atomic_path(sweep / COMPARISONS) as path:
+        pairs.to_csv(path, index=False)
+    print("\nJobs with the same samples and folds, the first less the second, with 95% intervals:")
+    print(pairs.head(_MOST_PAIRS_SHOWN).to_string(index=False, float_format="{:.3g}".format))
+    print(*notes, f"All {len(pairs)} pairs: {sweep / COMPARISONS}", sep="\n")
 
 
 def collect(sweep: Path) -> tuple[pd.DataFrame, list[str]]:
@@ -88,7 +113,7 @@ def _read_job(folder: Path) -> Row:
         if job["state"] == "running" and not is_live(folder):
             job["state"] = "interrupted"
         if job["state"] == "finished":
-            metrics = flatten(json.loads((folder / _METRICS).read_bytes()))
+            metrics = flatten(json.loads((folder / _METRICS).read_bytes()) | {"pairing": {}})
             job["metrics"] = {name: value for name, value in metrics.items() if not isinstance(value, dict)}
     except (OSError, ValueError) as error:
         return {"state": "failed", "error": f"its results cannot be read: {error}"}

@@ -74,12 +74,17 @@ def load_data(
     )
     ids = subjects.ids if subjects.ids is not None else _ids(array)[subjects.kept]
     variables = _select(subjects, options, supervised, coding)
-    whole, drops_gaps = variables.complete(ids, options.drops), options.drop_incomplete is True
+    # A stored model knows no filling, so new samples must have every covariate.
+    fills = options.fill_covariates and not (coding and coding.get("mode_names"))
+    whole = variables.complete(ids, options.drops, fills)
+    drops_gaps = options.drop_incomplete is True
     if supervised and (drops_gaps or not takes_gaps):
         whole = whole[without_gaps(array, subjects.kept[whole], ids[whole], drops_gaps, excluded)]
     fields, own_coding = variables.take(whole).code(options, coding)
     is_one_subject = options.name == "recordings" and fields.get("groups") is None
     fields["groups"] = fields.get("groups") if is_one_subject else _groups(fields.get("groups"), ids[whole])
+    if options.sample_order == "rows":
+        fields["order"] = subjects.kept[whole]
     note_codes(array.values, name_of(options))
     if fields["groups"] is None and supervised and subjects.table is not None:
         fields["groups"] = _repeated_subjects(subjects.table.take(whole), options, subjects.id_column)

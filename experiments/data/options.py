@@ -8,7 +8,7 @@ from typing import Any, Literal, Self
 from tensorreg.io.files import ChoiceError
 from tensorreg.io.tables.text import TextFormat
 
-_FLAGS = ("by_order", "resample", "header", "row_labels")
+_FLAGS = ("fill_covariates", "by_order", "resample", "header", "row_labels")
 _NAME_LISTS = ("covariates", "categorical", "modes", "grades", "events", "channels")
 _NOT_NAMES = ("x", "sample_axis", "shape", "downsample", "drop_incomplete", "window", *_FLAGS)
 
@@ -49,7 +49,10 @@ class Options:
     labels: list[str | None] | None = None
     resample: bool = False
     value_name: str | None = None
+    # The order of each mode's labels, and that of the samples; `data.order` gives both.
     order: dict[str, list[Any]] = field(default_factory=dict)
+    sample_order: str | None = None
+    fill_covariates: bool = False
     by_order: bool = False
     event: str | None = None
     grades: list[str] = field(default_factory=list)
@@ -60,13 +63,14 @@ class Options:
 
     @classmethod
     def from_config(cls, config: Mapping[str, Any]) -> Self:
-        known = {own.name for own in fields(cls)}
+        known = {own.name for own in fields(cls)} - {"sample_order"}
         for key in config.keys() - known:
             raise ValueError(f"data.{key} is not a key of data={config['name']}.")
         # Null leaves a key at its default, but for the cache it means none.
         given = {
             key: _normal(key, value) for key, value in config.items() if value is not None or key == "cache"
         }
+        given |= _read_order(given.pop("order", []))
         drop = given.get("drop_incomplete", False)
         if not isinstance(drop, bool) and drop != "variables":
             raise ValueError(f"data.drop_incomplete must be true or false, or variables; got {drop!r}.")
@@ -102,7 +106,11 @@ class Options:
     def variables(self) -> list[str]:
         """The names of all that is asked for with one value per sample."""
         names = [*self.targets, self.event, *self.covariates, self.groups, self.weights, self.offset]
-        return [name for name in names if name is not None]
+        return [name for name in (*names, self.time_column) if name is not None]
+
+    @property
+    def time_column(self) -> str | None:
+        return None if self.sample_order == "rows" else self.sample_order
 
     def needed(self, key: str, meaning: str) -> Any:
         if not getattr(self, key):
@@ -126,19 +134,29 @@ def _normal(key: str, value: Any) -> Any:
     if key == "labels":
         return [None if name is None else str(name) for name in (value if is_list else [value])]
     if key == "order":
-        if not isinstance(value, Mapping):
-            raise ValueError(
-                f"data.order lists the labels by mode, as {{visit:[first,second]}}; got {value}."
-            )
-        return {
-            str(mode): own if isinstance(own, str) or not isinstance(own, Sequence) else list(own)
-            for mode, own in value.items()
-        }
+        return list(value) if is_list else [value]
     if key in _NOT_NAMES:
         return list(value) if is_list else value
     if is_list or isinstance(value, Mapping):
         raise ValueError(f"data.{key} takes one value; got {value}.")
     return None if value is None else str(value)
+
+
+def _read_order(parts: list[Any]) -> dict[str, Any]:
+    """A name is that of the samples' times, and a mapping lists the labels of modes."""
+    names = [part for part in parts if not isinstance(part, Mapping)]
+    if len(names) > 1 or not all(isinstance(name, str) for name in names):
+        raise ValueError(
+            "data.order names one column of times, or is rows; or it lists the labels by mode, as "
+            f"{{visit:[first,second]}}. Got {names}."
+        )
+    modes = {
+        str(mode): labels if isinstance(labels, str) or not isinstance(labels, Sequence) else list(labels)
+        for part in parts
+        if isinstance(part, Mapping)
+        for mode, labels in part.items()
+    }
+    return {"order": modes, "sample_order": names[0] if names else None}
 
 
 @contextmanager

@@ -12,7 +12,7 @@ from tensorreg.datasets.dataset import Dataset
 from tensorreg.io.labelled import LabelledArray
 from tensorreg.study.ids import match_ids
 
-_PER_SAMPLE = ("y", "covariates", "categories", "groups", "sample_weight", "offset", "event")
+_PER_SAMPLE = ("y", "covariates", "categories", "groups", "sample_weight", "offset", "event", "order")
 
 
 def load_several(config: Mapping[str, Any], coding: Coding | None, load: Callable[..., Dataset]) -> Dataset:

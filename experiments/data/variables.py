@@ -7,6 +7,7 @@ from dataclasses import dataclass, replace
 from typing import Any, Self
 
 import numpy as np
+import pandas as pd
 
 from experiments.data.options import Options
 from experiments.data.rows import id_parts
@@ -21,7 +22,7 @@ from tensorreg.labels.names import (
     repeated,
     respellings,
 )
-from tensorreg.study.levels import Levels, Shares, dummies, level_shares
+from tensorreg.study.levels import MISSING_LEVEL, Levels, Shares, dummies, level_shares
 
 Coding = Mapping[str, Any]
 
@@ -39,7 +40,7 @@ class Variables:
     def select(cls, subjects: Subjects, options: Options, needs_target: bool) -> Self:
         covariates = [column for name in options.covariates for column in subjects.columns(name, options)]
         names = {"groups": options.groups, "sample_weight": options.weights, "offset": options.offset}
-        names["event"] = options.event
+        names |= {"event": options.event, "order": options.time_column}
         others = {role: _single(subjects, name, options) for role, name in names.items() if name is not None}
         if len(outcomes := [own for name in options.targets for own in subjects.columns(name, options)]) > 1:
             if twice := repeated(column.name for column in (*outcomes, *covariates)):
@@ -68,21 +69,22 @@ class Variables:
             outcomes=tuple(column.take(positions) for column in self.outcomes),
         )
 
-    def complete(self, ids: np.ndarray, drop: bool) -> np.ndarray:
-        """The positions of the samples that have every value."""
+    def complete(self, ids: np.ndarray, drop: bool, fills: bool = False) -> np.ndarray:
+        """The positions of the samples that have every value. If it `fills`, covariates may have gaps."""
         if "event" in self.others and self.target is not None and self.target.missing().any():
             name = f"{self.target.name!r} in {self.target.source}"
             check_follow_up(_events(self.others["event"]), self.target.missing(), name)
         whole = np.ones(len(ids), dtype=bool)
-        for column in self.columns:
+        for column in (replace(self, covariates=[]) if fills else self).columns:
             missing = column.missing()
             if not missing.any():
                 continue
             problem = f"{column.name!r} in {column.source} is missing for sample(s) {listing(ids[missing])}"
             if not drop:
-                raise ValueError(
-                    f"{problem}. Fill it in, or set data.drop_incomplete=true to leave them out."
-                )
+                advice = "Fill it in, or set data.drop_incomplete=true to leave them out."
+                if any(column is covariate for covariate in self.covariates):
+                    advice += " In a fit, data.fill_covariates=true fills it from the training folds."
+                raise ValueError(f"{problem}. {advice}")
             warnings.warn(f"{problem}; left out.", stacklevel=2)
             whole &= ~missing
         if not whole.any():
@@ -101,8 +103,10 @@ class Variables:
         fields: dict[str, Any] = {
             role: _classes(column, declared) if role == "groups" else _finite(column, column.numbers())
             for role, column in self.others.items()
-            if role != "event"
+            if role not in ("event", "order")
         }
+        if "order" in self.others:
+            fields["order"] = _times(self.others["order"])
         if "event" in self.others:
             fields["event"] = _events(self.others["event"])
         if self.outcomes:
@@ -132,7 +136,7 @@ class Variables:
                 "covariates": np.column_stack([values for block in blocks for values in block.values()]),
                 "covariate_names": names,
             }
-        if categories := [column.text() for column, own in zip(columns, levels) if own is not None]:
+        if categories := [_categories(column) for column, own in zip(columns, levels) if own is not None]:
             fields["categories"] = np.column_stack(categories)
         coding = {
             "target": options.target,
@@ -188,6 +192,24 @@ def _events(column: Column) -> np.ndarray:
     return as_events(np.array([words.get(text, np.nan) for text in texts]), column.name)
 
 
+def _times(column: Column) -> np.ndarray:
+    """Numbers, or dates as seconds. Only ISO dates are read, since 03/04 can be either of two days."""
+    if column.is_numeric():
+        return _finite(column, column.numbers())
+    dates = pd.to_datetime(column.text(), format="ISO8601", errors="coerce", utc=True)
+    for position in np.flatnonzero(dates.isna())[:1]:
+        raise ValueError(
+            f"{column.where(position)} holds {str(column.text()[position])!r}. data.order needs numbers, or "
+            "dates such as 2024-03-31 or 2024-03-31T14:05."
+        )
+    return (dates - dates.min()).total_seconds().to_numpy()
+
+
+def _categories(column: Column) -> np.ndarray:
+    """The text of a covariate. A gap that is left by now is to be a level of its own."""
+    return np.where(column.missing(), MISSING_LEVEL, column.text())
+
+
 def _finite(column: Column, values: np.ndarray) -> np.ndarray:
     for position in np.flatnonzero(np.isinf(values))[:1]:
         raise ValueError(f"{column.where(position)} holds infinity.")
@@ -230,7 +252,7 @@ def _levels(column: Column, declared: set[str]) -> Shares | None:
             f"Covariate {column.name!r} holds numbers with a unit ({listing(levels, 3)}). Remove the unit, "
             "or list the column in data.categorical."
         )
-    return level_shares(column.name, text)
+    return level_shares(column.name, _categories(column))
 
 
 def _as_fitted(columns: list[Column], fitted: Coding) -> tuple[list[Column], list[Shares | None]]:
@@ -272,5 +294,5 @@ def fitted_levels(coding: Coding) -> Levels:
 def _coded(column: Column, levels: Shares | None) -> dict[str, np.ndarray]:
     """One covariate: itself, or a 0/1 column for each level but the first."""
     if levels is not None:
-        return dummies(column.name, column.text(), levels)
+        return dummies(column.name, _categories(column), levels)
     return {column.name: _numbers(column).astype(np.float64) if column.is_numeric() else column.numbers()}

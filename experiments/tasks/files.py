@@ -20,14 +20,15 @@ def write_supervised(
     found: Evaluation, reading: Reading, pattern: np.ndarray | None, data: Dataset, folder: Path
 ) -> None:
     write_evaluation(found, folder)
+    reading = reading.facing(found.study.outcome)
     if (test := reading.entries) is not None:
         write_entry_test(test, data, folder)
     if pattern is None:
         return
-    model = final_step(found.model)
+    model = reading.shown(final_step(found.model))
     write_csv(factor_table(model, reading.intervals), folder / "factors.csv")
     _write_map(model.coef_, "coef", data, folder)
-    _write_map(pattern, "pattern", data, folder)
+    _write_map(0 - pattern if reading.is_turned else pattern, "pattern", data, folder)
     if reading.stability is not None:
         write_csv(_stability_table(reading.stability, data), folder / "stability.csv")
 

@@ -8,6 +8,7 @@ from omegaconf import DictConfig
 
 from experiments.cluster import hold_samples, require_single_process
 from experiments.data import load_data
+from experiments.tasks.along import check_along
 from experiments.tasks.decomposition.run import fit_decomposition
 from experiments.tasks.entries import read_question
 from experiments.tasks.evidence import read_underlay
@@ -58,6 +59,7 @@ def run_fit(cfg: DictConfig, folder: Path) -> None:
         if supervised:
             read_underlay(cfg.task.underlay, data)  # so that a wrong file is refused before any work
             read_question(cfg.task, data)
+            check_along(cfg.task, data)
             if cfg.task.design == "within":
                 fit_within(session, estimator, data, X)
             else:

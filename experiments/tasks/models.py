@@ -159,7 +159,8 @@ def read_response(model: Any, data: Dataset) -> tuple[Any, list[Any] | None]:
 
 def study_arguments(data: Dataset, X: Any, y: Any) -> dict[str, Any]:
     """The data as the library is given them, with their labels."""
-    others = {name: getattr(data, name) for name in ("sample_weight", "groups", "offset")}
+    others = {name: getattr(data, name) for name in ("sample_weight", "groups", "offset", "order")}
+    others["fill_covariates"] = data.covariates is not None and bool(np.isnan(data.covariates).any())
     return {"X": data.arrays or data.labelled(X), "y": y, "covariates": _covariates(data), **others}
 
 

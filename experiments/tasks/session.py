@@ -71,6 +71,7 @@ class Session(Steps):
         names = ("y", "covariates", "groups", "sample_weight", "offset", "sample_ids")
         others |= {f"array {name}": own.values for name, own in list(data.arrays.items())[1:]}
         others |= {} if data.event is None else {"event": data.event}
+        others |= {} if data.order is None else {"order": data.order}
         others |= _descriptions(data) | _named_files(self.cfg)
         self.run.check_data(X=X, **{name: getattr(data, name) for name in names}, **others)
         if self.run.finished:

@@ -5,16 +5,19 @@ from dataclasses import replace
 from functools import partial
 from typing import Any
 
+from sklearn.base import is_classifier
+
 import tensorreg
 from experiments.cluster import is_writer
 from experiments.data import Dataset
+from experiments.tasks.along import run_along
 from experiments.tasks.evidence import gather_evidence, stable_facts
 from experiments.tasks.files import write_supervised
 from experiments.tasks.models import read_response, study_arguments
 from experiments.tasks.permutations import finished_parts, permute_part, permute_rest
 from experiments.tasks.session import MODEL_FILE, Session
 from tensorreg.estimator.base import final_step
-from tensorreg.evaluation.permuting import permute
+from tensorreg.evaluation.permuting import check_permutable, permute
 from tensorreg.evaluation.result import Evaluation
 from tensorreg.evaluation.scores import score_lines
 from tensorreg.evaluation.steps import Permute, Steps
@@ -59,6 +62,7 @@ def fit_supervised(session: Session, estimator: Any, data: Dataset, X: Any, kind
         y, coding = read_response(final_step(estimator), data)
     given = study_arguments(data, X, y)
     steps = StoredSteps(session, {"coding": data.coding, "target_coding": coding})
+    check_permutable(task.permutations, data.order)
     if task.part is not None:
         with session.noting_warnings():
             work = Work.of(estimator, read_study(estimator, **given), session.seed, steps)
@@ -72,6 +76,7 @@ def fit_supervised(session: Session, estimator: Any, data: Dataset, X: Any, kind
         return
     found = evaluate(session, estimator, data, steps, given, cv=task.folds, repeats=task.repeats)
     reading, pattern = gather_evidence(session, found, data)
+    reading = replace(reading, along=run_along(session, found.study, given))
     if is_writer():
         with session.noting_warnings():
             write_supervised(found, reading, pattern, data, session.folder)
@@ -84,6 +89,10 @@ def evaluate(
 ) -> Evaluation:
     task = session.cfg.task
     options = {name: task[name] for name in ("exchange", "positive", "baseline")}
+    if task.positive is None and is_classifier(model):
+        options["positive"] = data.positive
+    if data.caveat and folds["cv"] != 0:
+        session.warn(data.caveat)
     found = tensorreg.evaluate(
         model,
         **given,

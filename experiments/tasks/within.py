@@ -3,6 +3,8 @@
 from dataclasses import replace
 from typing import Any
 
+import numpy as np
+
 from experiments.cluster import require_single_process
 from experiments.data import Dataset
 from experiments.data.recordings import runs_of
@@ -61,6 +63,8 @@ def _check(session: Session, data: Dataset) -> None:
     task = session.cfg.task
     if data.groups is None:
         raise ValueError("task.design=within needs data.groups, the subject of each sample.")
+    if data.order is not None or (data.covariates is not None and np.isnan(data.covariates).any()):
+        raise ValueError("task.design=within takes no order of the samples, and no gaps in the covariates.")
     if task.permutations or not task.folds or data.sample_weight is not None or data.offset is not None:
         raise ValueError(
             "task.design=within needs task.folds of at least 2, and takes no task.permutations, data.weights "

@@ -1,240 +1,165 @@
-"""How often `evaluate` makes a false claim, on designs that have fooled it, and how often a true one."""
+"""How often `evaluate` makes a false claim and a true one, and how often its intervals cover."""
 
 import warnings
-from collections.abc import Callable
-from dataclasses import dataclass, field
+from collections.abc import Sequence
+from itertools import combinations
 from typing import Any
 
 import numpy as np
 import pandas as pd
 from scipy import stats
-from scipy.special import expit
-from sklearn.model_selection import LeaveOneGroupOut
-from sklearn.neighbors import KNeighborsRegressor
 
 import tensorreg
+from scripts.benchmarks import designs
+from scripts.benchmarks.designs import DESIGNS, UNTUNED_DESIGNS, Design, Draw
 from scripts.benchmarks.harness import Bench, part
+from tensorreg.evaluation.scores import Contender
+from tensorreg.inference.any_estimator import as_fitted
+from tensorreg.inference.outer.folds import Fold, Plan
+from tensorreg.inference.outer.studies import metadata_of, read_study
 
-STUDIES, STUDIES_WITH_EFFECT, PERMUTATIONS = 200, 40, 19
-
-
-@dataclass
-class Draw:
-    """Samples of 3 × 2. `signal` is what X may add to y: 0 in a null study."""
-
-    rng: np.random.Generator
-    effect: float
-    n: int = 100
-    X: np.ndarray = field(init=False)
-
-    def __post_init__(self) -> None:
-        self.X = self.rng.standard_normal((self.n, 3, 2))
-        self.signal, self.noise = self.effect * self.X[:, 0, 0], self.rng.standard_normal(self.n)
-        self.age = self.rng.uniform(-2, 2, self.n)
-
-    def following(self, values: np.ndarray) -> np.ndarray:
-        """X, with `values` along a random pattern."""
-        return self.X + np.multiply.outer(values, self.rng.standard_normal((3, 2)))
+STUDIES = 200
+STUDIES_WITH_EFFECT = 100
+PERMUTATIONS = 199
+MODERATE = 0.46  # the effect that permutations find in about 80% of the plain studies
+CLEAR = 0.65
+_FIRST_SEED = 10_000  # no rule was chosen on the studies from here on
+_NEW_SAMPLES = 3000
 
 
-def _ridge(**options: Any) -> Any:
-    return tensorreg.TensorRidge("independent", standardize=False, summary_rank=1, **options)
+def draw(design: Design, effect: float, number: int, n: int = 100) -> dict[str, Any]:
+    seed = [_FIRST_SEED + number, *design.__name__.encode()]
+    return design(Draw(np.random.default_rng(seed), effect, n))
 
 
-def _classifier(**options: Any) -> Any:
-    return tensorreg.TensorRidgeClassifier("independent", standardize=False, summary_rank=1, **options)
+def evaluated(data: dict[str, Any], **options: Any) -> tensorreg.Evaluation:
+    with warnings.catch_warnings(action="ignore"):
+        return tensorreg.evaluate(**data, **options, baseline=False)
 
 
-def _glm(family: str) -> Any:
-    return tensorreg.TensorGLM(1, family=family, alpha=0.02, n_init=1, tol=1e-3)
-
-
-def plain(d: Draw) -> dict[str, Any]:
-    return {"estimator": _ridge(), "X": d.X, "y": d.signal + d.noise}
-
-
-def rare_classes(d: Draw) -> dict[str, Any]:
-    y = np.digitize(stats.rankdata(d.signal + d.noise) / d.n, [0.075, 0.925])
-    return {"estimator": _classifier(), "X": d.X, "y": y}
-
-
-def balanced_weights(d: Draw) -> dict[str, Any]:
-    y = d.age + d.signal + d.noise > 1.3
-    return {"estimator": _classifier(class_weight="balanced"), "X": d.X, "y": y, "covariates": d.age}
-
-
-def binomial_link(d: Draw) -> dict[str, Any]:
-    y = 1.0 * (d.rng.random(d.n) < expit(3 * d.age + 2 * d.signal))
-    return {"estimator": _glm("binomial"), "X": d.X, "y": y, "covariates": d.age}
-
-
-def exposure(d: Draw) -> dict[str, Any]:
-    y = d.rng.poisson(np.exp(d.age + d.signal / 2))
-    return {"estimator": _glm("poisson"), "X": d.following(d.age), "y": y, "offset": d.age}
-
-
-def _confounded(d: Draw, values: np.ndarray, covariates: Any, model: Any = None) -> dict[str, Any]:
-    y = values + d.signal + d.noise
-    if model is not None and hasattr(model, "class_weight") and not isinstance(model, tensorreg.TensorRidge):
-        y = y > np.median(y)
-    return {"estimator": model or _ridge(), "X": d.following(values), "y": y, "covariates": covariates}
-
-
-def age_curve(d: Draw) -> dict[str, Any]:
-    return _confounded(d, 1.5 * d.age**2, d.age)
-
-
-def age_wave_in_classes(d: Draw) -> dict[str, Any]:
-    return _confounded(d, 2 * np.sin(2.5 * d.age), d.age, _classifier())
-
-
-def age_step(d: Draw) -> dict[str, Any]:
-    return _confounded(d, 3.0 * (d.age > 0.7), d.age)
-
-
-def age_by_sex(d: Draw) -> dict[str, Any]:
-    sex = d.rng.integers(0, 2, d.n)
-    return _confounded(d, d.age * (2 * sex - 1), np.column_stack([d.age, sex]))
-
-
-def held_out_sites(d: Draw) -> dict[str, Any]:
-    site = np.arange(d.n) % 5
-    X, y = d.X + d.rng.standard_normal((5, 3, 2))[site], d.rng.standard_normal(5)[site] + d.signal + d.noise
-    return {"estimator": _ridge(), "X": X, "y": y, "covariates": pd.Series(site).astype(str), "groups": site}
-
-
-def _subjects(d: Draw, size: int, own: float) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    groups = np.arange(d.n) // size
-    return d.X[groups] + own * d.rng.standard_normal(d.X.shape), (d.signal + d.noise)[groups], groups
-
-
-def one_patient_out(d: Draw) -> dict[str, Any]:
-    X, y, groups = _subjects(Draw(d.rng, 2 * d.effect, 160), 10, 1.0)
-    return {
-        "estimator": _classifier(),
-        "X": X,
-        "y": y > np.median(y),
-        "groups": groups,
-        "cv": LeaveOneGroupOut(),
-    }
-
-
-def entered_twice(d: Draw) -> dict[str, Any]:
-    X, y, _ = _subjects(d, 2, 0.0)
-    return {"estimator": KNeighborsRegressor(3), "X": X, "y": y}
-
-
-def exported_twice(d: Draw) -> dict[str, Any]:
-    X, y, _ = _subjects(d, 2, 1e-3)
-    return {"estimator": KNeighborsRegressor(3), "X": X, "y": y}
-
-
-def repeated_ids(d: Draw) -> dict[str, Any]:
-    X, y, groups = _subjects(d, 3, 0.3)
-    return {"estimator": _ridge(), "X": X, "y": pd.Series(y, [f"p{own}" for own in groups])}
-
-
-def wild_target(d: Draw) -> dict[str, Any]:
-    d.X[0], d.noise[0] = 8 * d.X[0], 40
-    return plain(d)
-
-
-def survey_weights(d: Draw) -> dict[str, Any]:
-    return _confounded(d, d.age, d.age) | {"sample_weight": d.rng.lognormal(7, 1, d.n)}
-
-
-def neighbours_with_covariates(d: Draw) -> dict[str, Any]:
-    other = d.rng.uniform(-2, 2, d.n)
-    y, covariates = 3 * np.sin(d.age * other) + 2 * d.signal + d.noise, np.column_stack([d.age, other])
-    return {"estimator": KNeighborsRegressor(7), "X": d.X[:, :1, :1], "y": y, "covariates": covariates}
-
-
-def few_samples(d: Draw) -> dict[str, Any]:
-    d = Draw(d.rng, 3 * d.effect, 16)
-    return {"estimator": _classifier(), "X": d.X, "y": (y := d.signal + d.noise) > np.median(y)}
-
-
-def new_site(d: Draw) -> dict[str, Any]:
-    """An external validation of a model that learnt the curve of age from many samples."""
-    data = age_curve(Draw(d.rng, d.effect, 500))
-    old, new = (
-        {key: data[key][rows] for key in ("X", "y", "covariates")} for rows in (slice(400), slice(400, None))
+def predicts(found: tensorreg.Evaluation) -> bool:
+    """With covariates the claim about the model is "adds to the covariates", and else "beyond chance"."""
+    return bool(
+        found.answer["better_than_covariates" if found.study.covariates.count else "better_than_chance"]
     )
-    return {"estimator": _ridge().fit(**old), **new, "cv": "prefit"}
 
 
-def survival_with_age(d: Draw) -> dict[str, Any]:
-    time = d.rng.exponential(np.exp(-(d.age**2) / 2 - d.signal))
-    y = pd.DataFrame({"event": time < 1.5, "time": time.clip(max=1.5)})
-    model = tensorreg.AutoTensorSurvival(["ridge"], summary_rank=1, missing="error")
-    return {"estimator": model, "X": d.following(d.age**2), "y": y, "covariates": d.age}
+def claims(design: Design, effect: float, count: int) -> np.ndarray:
+    """The shares of `count` studies with each of the two claims, and with a warning about the order."""
+    found = (evaluated(draw(design, effect, number), random_state=number) for number in range(count))
+    return np.mean(
+        [[bool(each.answer["associated"]), predicts(each), each.claims.alike_in_order] for each in found], 0
+    )
 
 
-def several_outcomes(d: Draw) -> dict[str, Any]:
-    y = np.outer(d.age**2 + d.signal + d.noise, [1, 100, 0.1]) + d.rng.standard_normal((d.n, 3)) * [
-        1,
-        100,
-        0.1,
-    ]
-    y[d.rng.random(y.shape) < 0.05] = np.nan
-    return {"estimator": _ridge(), "X": d.following(d.age**2), "y": y, "covariates": d.age}
-
-
-def grades_with_age(d: Draw) -> dict[str, Any]:
-    y = np.digitize(d.age**2 + d.signal + d.noise, [0, 1.5, 3])
-    return {"estimator": _classifier(ordinal=True), "X": d.following(d.age**2), "y": y, "covariates": d.age}
-
-
-Design = Callable[[Draw], dict[str, Any]]
-DESIGNS: list[Design] = [
-    *(plain, rare_classes, balanced_weights, binomial_link, exposure, age_curve, age_wave_in_classes),
-    *(age_step, age_by_sex, held_out_sites, one_patient_out, entered_twice, exported_twice, repeated_ids),
-    *(wild_target, survey_weights, neighbours_with_covariates, few_samples, new_site),
-    *(survival_with_age, several_outcomes, grades_with_age),
-]
-
-
-def claims(design: Design, effect: float, count: int, permutations: int = 0) -> np.ndarray:
-    """The share of `count` studies with the claim about X: without the permutation test, and with it.
-
-    With covariates that claim is "adds to the covariates", and else "beyond chance".
-    """
-    made = []
-    for seed in range(count):
-        data = design(Draw(np.random.default_rng(seed), effect))
-        with warnings.catch_warnings(action="ignore"):
-            found = tensorreg.evaluate(**data, n_permutations=permutations, baseline=False, random_state=seed)
-        key = "better_than_covariates" if "covariates" in data else "better_than_chance"
-        untested = type(found)(**{k: v for k, v in vars(found).items() if k != "permutation_test"})
-        made.append([bool(each.answer[key]) for each in (untested, found)])
-    return np.mean(made, 0)
+def _false_claims(bench: Bench, chosen: Sequence[Design]) -> None:
+    # 5%, and what sampling error adds to it in all but one of 20 runs of so many designs.
+    most = 100 * stats.binom.ppf(1 - 0.05 / len(chosen), STUDIES, 0.05) / STUDIES
+    shares = []
+    for design in chosen:
+        associated, predicted, warned = 100 * claims(design, 0.0, STUDIES)
+        title = design.__name__.replace("_", " ")
+        bench.figure(f"{title}: association", associated, "%", at_most=most, note=f"(order: {warned:.1f}%)")
+        bench.figure(f"{title}: the model", predicted, "%", at_most=most)
+        shares.append([associated, predicted])
+    for claim, share in zip(("association", "the model"), np.mean(shares, 0)):
+        bench.figure(f"mean: {claim}", share, "%", at_most=5 + 196 * (0.0475 / STUDIES / len(chosen)) ** 0.5)
 
 
 @part
 def nulls(bench: Bench) -> None:
-    """False claims in 200 null studies of each design, with the power at an effect of 1 beside them."""
-    # 5%, and what sampling error adds to it in all but one of 40 designs.
-    most = 100 * stats.binom.ppf(0.975, STUDIES, 0.05) / STUDIES
-    for design in DESIGNS:
-        false = claims(design, 0.0, STUDIES, PERMUTATIONS)
-        power = claims(design, 1.0, STUDIES_WITH_EFFECT, PERMUTATIONS)
-        for how, share, found in zip(("by the interval", "by permutations"), false, power):
-            title = f"{design.__name__.replace('_', ' ')}, {how}"
-            bench.figure(title, 100 * share, "%", at_most=most, note=f"(power {found:.0%})")
+    """False claims in 200 null studies of each design on which the verdict was developed."""
+    _false_claims(bench, DESIGNS)
+
+
+@part
+def untuned(bench: Bench) -> None:
+    """The same on designs that played no part in that, and the power there at a clear effect."""
+    _false_claims(bench, UNTUNED_DESIGNS)
+    for design in UNTUNED_DESIGNS:
+        associated, predicted, _ = 100 * claims(design, CLEAR, STUDIES_WITH_EFFECT // 2)
+        note = f"(the model: {predicted:.0f}%)"
+        bench.figure(f"{design.__name__.replace('_', ' ')}: power", associated, "%", note=note)
+
+
+@part
+def power(bench: Bench) -> None:
+    """The power of both claims at a moderate effect, beside that of 199 permutations of the same model."""
+    for design in (designs.plain, designs.plain_age, designs.age_curve, designs.sorted_by_class):
+        effect = CLEAR if design is designs.sorted_by_class else MODERATE
+        made = []
+        for number in range(STUDIES_WITH_EFFECT):
+            data = draw(design, effect, number)
+            found = evaluated(data, random_state=number)
+            tested = evaluated(data, random_state=number, n_permutations=PERMUTATIONS)
+            made.append([found.answer["associated"], predicts(found), tested.answer["pvalue"] <= 0.05])
+        associated, predicted, permuted = 100 * np.mean(made, 0)
+        title = design.__name__.replace("_", " ")
+        bench.figure(f"{title}: association", associated, "%", at_least=permuted, note="(the permutations')")
+        bench.figure(f"{title}: the model", predicted, "%", at_least=55)
+
+
+@part
+def seeds(bench: Bench) -> None:
+    """The pairs of five seeds that disagree on the claim about the model, in 40 studies of a clear effect."""
+    for design in (designs.plain, designs.plain_age):
+        pairs = []
+        for number in range(40):
+            made = [predicts(evaluated(draw(design, CLEAR, number), random_state=seed)) for seed in range(5)]
+            pairs += [first != second for first, second in combinations(made, 2)]
+        bench.figure(design.__name__.replace("_", " "), 100 * np.mean(pairs), "%", at_most=10)
+
+
+def _scores_on(model: Any, data: dict[str, Any]) -> dict[str, float]:
+    """Those of an external validation, without the time that its rivals and tests take."""
+    study = read_study(model, fitted=True, **data)
+    outcome = study.outcome
+    with warnings.catch_warnings(action="ignore"):
+        columns = outcome.columns(as_fitted(model, study.X, metadata_of(study).for_model), study.X)
+    plan = Plan([Fold(1, 1, np.arange(0), np.arange(study.n))], np.zeros(study.n, int), 0.0, False)
+    return Contender.held_out("", outcome, plan, columns, outcome.output(columns)).scores
+
+
+def covered(design: Design, effect: float, number: int) -> dict[str, bool]:
+    """For each score of 100 samples, whether its interval holds the model's score on 3,000 new ones."""
+    data = draw(design, effect, number, 100 + _NEW_SAMPLES)
+    estimator = data.pop("estimator")
+    old, new = (
+        {key: each.iloc[rows] if hasattr(each, "iloc") else each[rows] for key, each in data.items()}
+        for rows in (slice(100), slice(100, None))
+    )
+    found = evaluated({"estimator": estimator, **old}, random_state=number)
+    truth = _scores_on(found.model, new)
+    return {name: low <= truth[name] <= high for name, (low, high) in found.intervals.items()}
+
+
+@part
+def coverage(bench: Bench) -> None:
+    """The coverage of the 95% intervals, in 30 studies each of no effect, a moderate and a strong one."""
+    chosen = [designs.plain, designs.plain_age, designs.balanced_weights, designs.rare_classes]
+    chosen += [designs.repeated_ids, designs.survival_with_age, designs.exposure, designs.wide_samples]
+    tables = []
+    for design in chosen:
+        effects = np.repeat([0, MODERATE, 1.0], 30)
+        table = pd.DataFrame([covered(design, effect, number) for number, effect in enumerate(effects)])
+        headline = next(name for name in ("deviance_explained", "r2", "auc", "concordance") if name in table)
+        bench.figure(design.__name__.replace("_", " "), 100 * table[headline].mean(), "%")
+        tables.append(table.assign(headline=table[headline]))
+    for name, share in pd.concat(tables).astype(float).mean().items():
+        most = 97 if name == "headline" else None
+        bench.figure(f"all designs: {name}", 100 * share, "%", at_least=90, at_most=most)
 
 
 @part
 def entries(bench: Bench) -> None:
     """The family-wise error of entry_test in 1,000 null studies of confounded and of grouped designs."""
-    for design in (plain, age_curve, age_wave_in_classes, held_out_sites, one_patient_out, survival_with_age):
+    chosen = [designs.plain, designs.age_curve, designs.age_wave_in_classes]
+    chosen += [designs.held_out_sites, designs.one_patient_out, designs.survival_with_age]
+    for design in chosen:
         found = []
         for seed in range(1000):
-            data = {
-                k: v
-                for k, v in design(Draw(np.random.default_rng(seed), 0.0)).items()
-                if k not in ("estimator", "cv")
-            }
-            found.append(
-                tensorreg.entry_test(**data, n_permutations=99, random_state=seed).pvalues.min() <= 0.05
-            )
+            data = design(Draw(np.random.default_rng(seed), 0.0))
+            data = {key: each for key, each in data.items() if key not in ("estimator", "cv")}
+            test = tensorreg.entry_test(**data, n_permutations=99, random_state=seed)
+            found.append(test.pvalues.min() <= 0.05)
         bench.figure(design.__name__.replace("_", " "), 100 * np.mean(found), "%", at_most=6.4)

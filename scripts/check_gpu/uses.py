@@ -27,6 +27,20 @@ def evaluation(device: str) -> ArrayLike:
     return [result.scores["r2"], result.baseline.scores["r2"], result.covariates_alone.scores["r2"]]
 
 
+def claims(device: str) -> ArrayLike:
+    X, y = _problem()
+    noisy = y + 2 * y.std() * np.random.default_rng(0).standard_normal(len(y))
+    found = tr.evaluate(tr.TensorRidge(device=device), X, noisy, X[:, -1, :2], cv=3, order="rows").claims
+    return [found.association_pvalue, found.covariates_z, found.chance_z]
+
+
+def along(device: str) -> ArrayLike:
+    X, y = _problem()
+    model = tr.TensorRidgeClassifier(device=device)
+    found = tr.evaluate_along(model, X, y > 0, 2, X[:, -1, 0], window=2, generalize=True, n_permutations=49)
+    return np.r_[found.generalization.ravel(), found.null_maxima]
+
+
 def permutations(device: str) -> ArrayLike:
     X, y = _problem()
     model = tr.TensorRidgeClassifier(device=device)
@@ -142,4 +156,5 @@ USES: list[Callable[[str], ArrayLike]] = [
     *(evaluation, permutations, entry_test, bootstrap, stability, activation, standard_errors),
     *(likelihood_ratio, counts, three_classes, grades, several_outcomes, intervals, many_samples),
     *(gaps, new_gaps, small_budget, stored, grid_search, several_arrays, formatted_error),
+    *(claims, along),
 ]

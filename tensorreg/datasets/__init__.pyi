@@ -1,5 +1,6 @@
 from tensorreg.datasets.bundled import load_il2 as load_il2
 from tensorreg.datasets.bundled import load_kinetic as load_kinetic
+from tensorreg.datasets.bundled import load_pines as load_pines
 from tensorreg.datasets.bundled import load_serology as load_serology
 from tensorreg.datasets.dataset import Dataset as Dataset
 from tensorreg.datasets.dwd_simulation import make_dwd as make_dwd

@@ -34,8 +34,12 @@ class Dataset:
         Text is coded as 0/1 columns.
     categories : ndarray of shape (n_samples, n_categorical) or None
         That text.
-    groups, sample_weight, offset : ndarray of shape (n_samples,) or None
-        As `fit` takes them.
+    groups, sample_weight, offset, order : ndarray of shape (n_samples,) or None
+        As `evaluate` takes them.
+    positive : str or None
+        Of two classes, the one that is the finding.
+    caveat : str
+        What is known to be wrong with a held-out score of these data, if anything. The runner warns of it.
     space : ImageSpace or None
         Where the entries of a sample lie in the images that they came from.
     coding : dict
@@ -75,6 +79,9 @@ class Dataset:
     columns: dict[str, np.ndarray] = field(default_factory=dict)
     categories: np.ndarray | None = None
     has_ids: bool = True
+    order: np.ndarray | None = None
+    positive: str | None = None
+    caveat: str = ""
 
     def labelled(self, values: Any = None, rows: np.ndarray | slice = slice(None)) -> LabelledArray:
         """The `rows` of X, or `values` that hold them, with the names, labels and space for a model."""

@@ -5,6 +5,7 @@ from collections.abc import Callable
 from typing import Any, ClassVar
 
 import numpy as np
+import torch
 from numpy.typing import ArrayLike
 from sklearn.utils.validation import check_is_fitted
 from torch import Tensor
@@ -12,6 +13,12 @@ from torch import Tensor
 from tensorreg.estimator.arguments import check_number
 from tensorreg.labels.messages import caller_level
 from tensorreg.labels.outputs import to_numpy
+from tensorreg.samples import Samples
+from tensorreg.samples.mapped import mapped
+from tensorreg.study.study import Study
+
+_FEW_GROUPS = 20
+_MOSTLY = 0.5  # the share of its entries from which a sample's gaps are not ordinary ones
 
 
 class IntervalMixin:
@@ -20,6 +27,7 @@ class IntervalMixin:
     __metadata_request__predict_interval: ClassVar = {"covariates": True}
 
     predict: Callable[..., Any]
+    _read_new_study: Callable[..., Study]
     # Models of earlier releases lack these.
     interval_widths_: np.ndarray | None = None  # (m, *outcomes): the sizes of the held-out errors, rising
     interval_levels_: np.ndarray | None = None  # the same shape: the confidence that each of them gives
@@ -50,7 +58,8 @@ class IntervalMixin:
 
         The interval is the prediction plus or minus a quantile of the errors on held-out training samples.
         If the fit had `groups`, it holds for a sample of a new group. The confidence is an average over new
-        samples like the training samples: all intervals of an outcome are equally wide.
+        samples like the training samples: all intervals of an outcome are equally wide. A warning says when
+        the groups are too few for that confidence, or when a sample lacks an array or most of its entries.
 
         Parameters
         ----------
@@ -92,11 +101,41 @@ class IntervalMixin:
                 f"interval spans the largest held-out error, which gives only {most.min():.3g}.",
                 stacklevel=caller_level(),
             )
+        self._warn_of_lacks(self._read_new_study(X, covariates=covariates))
         place = (levels < np.minimum(confidence, most) - 1e-9).sum(0, keepdims=True)
         width, centre = np.take_along_axis(widths, place, 0), self.predict(X, covariates)
         if isinstance(centre, Tensor):
             return centre - centre.new_tensor(width), centre + centre.new_tensor(width)
         return centre - width.astype(centre.dtype), centre + width.astype(centre.dtype)
+
+    def _warn_of_lacks(self, study: Study) -> None:
+        """A sample that lacks much has a larger error than the training samples had on average."""
+        arrays = getattr(self, "arrays_", None)
+        usual = 0.0 if arrays else getattr(self, "filled_share_", 0.0)
+        lacks = np.full(study.n, any(name not in study.arrays for name in arrays or ()))
+        for array in study.arrays.values():
+            shares = _observed_shares(array.on())
+            lacks |= shares == 0 if arrays else shares < _MOSTLY * (1 - usual) * self._used_share()
+        if lacks.any():
+            what = "one of the arrays" if arrays else "most of their entries"
+            warnings.warn(
+                f"{lacks.sum():,} of the {study.n:,} samples lack {what}. The intervals are as wide as the "
+                "training samples needed on average, so for these they are probably too narrow.",
+                stacklevel=caller_level(),
+            )
+
+    def _used_share(self) -> float:
+        excluded = getattr(self, "excluded_", None)
+        return 1.0 if excluded is None else 1 - float(excluded.mean())
+
+
+def _observed_shares(samples: Samples) -> np.ndarray:
+    """The share of each sample's entries that have a value."""
+    if samples.first_nonfinite() is None:
+        return np.ones(samples.n)
+    ones = torch.ones(1, *samples.sample_shape, dtype=samples.dtype, device=samples.device)
+    counts = mapped(samples, lambda block: block.isfinite().to(block.dtype)).score(ones)
+    return to_numpy(counts[0]) / samples.sample_size
 
 
 def calibrate_widths(sizes: np.ndarray, weights: np.ndarray, units: np.ndarray) -> tuple[np.ndarray, ...]:
@@ -104,6 +143,7 @@ def calibrate_widths(sizes: np.ndarray, weights: np.ndarray, units: np.ndarray) 
 
     Every unit counts by its mean weight, however many samples it has. The k-th of n independent errors gives
     k / (n + 1). Errors that agree within units count as fewer, and at least as one for each unit.
+    Few units cannot show how far they agree, so there each counts as one.
     """
     order, counts = sizes.argsort(0), np.bincount(units)
     shares = (weights / counts[units])[:, None] * ~np.isnan(sizes)
@@ -117,5 +157,5 @@ def calibrate_widths(sizes: np.ndarray, weights: np.ndarray, units: np.ndarray) 
     np.add.at(by_unit[1], units, shares * ranks)
     independent, fewest = 1 / np.square(shares).sum(0), 1 / np.square(by_unit[0]).sum(0)
     redundancy = np.square(by_unit[1]).sum(0) / np.square(shares * ranks).sum(0).clip(1e-300)
-    count = np.maximum(independent / redundancy.clip(1), fewest)
+    count = fewest if len(counts) < _FEW_GROUPS else np.maximum(independent / redundancy.clip(1), fewest)
     return np.fmax.accumulate(np.take_along_axis(sizes, order, 0)), below * (count / (count + 1))

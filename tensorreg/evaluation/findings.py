@@ -6,7 +6,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from tensorreg.evaluation.scores import Contender, Lead, paired_lead
+from tensorreg.evaluation.claims.testing import Claims
+from tensorreg.evaluation.scores import Contender, Interval, Lead, paired_lead
 from tensorreg.inference.any_estimator import Estimator
 from tensorreg.inference.outer.folds import Plan
 from tensorreg.inference.permutation import PermutationResult
@@ -35,6 +36,8 @@ class Findings:
     twins_joined: bool = False
     near_twins: int = 0
     target_name: str | None = None
+    claims: Claims | None = None  # None if nothing was held out, and in the third release's pickles
+    instability: float = 1.0  # the share of the predictions' variance that is the luck of a training set
 
     @property
     def scores(self) -> dict[str, float]:
@@ -43,6 +46,10 @@ class Findings:
     @property
     def standard_errors(self) -> dict[str, float]:
         return self.ours.standard_errors
+
+    @property
+    def intervals(self) -> dict[str, Interval]:
+        return self.ours.intervals
 
     @property
     def contenders(self) -> list[Contender]:

@@ -39,7 +39,7 @@ def flat_features(arrays: Sequence[Samples], train: np.ndarray) -> list[Tensor]:
     first, entries = arrays[0], sum(each.sample_size for each in arrays)
     order = np.r_[train, np.setdiff1d(np.arange(first.n), train)]  # so that the training rows are a view
     rows, count = send(order, first.device), len(train)
-    blocks = (pair for samples in arrays for pair in _centred_blocks(samples, rows, count))
+    blocks = (pair for samples in arrays for _, *pair in centred_blocks(samples, rows, count))
     if entries <= count:
         table, inverse = (torch.cat(part, -1).double() for part in zip(*blocks))
         designs = [table, table * inverse]
@@ -61,9 +61,9 @@ def flat_features(arrays: Sequence[Samples], train: np.ndarray) -> list[Tensor]:
     return [raw[places], standardised[places]]
 
 
-def _centred_blocks(samples: Samples, rows: Tensor, count: int) -> Iterator[tuple[Tensor, Tensor]]:
-    """Some entries of the `rows`, and one over each one's spread in the first `count`."""
-    for _, slab in samples.slabs(budget(samples.device) // 8):
+def centred_blocks(samples: Samples, rows: Tensor, count: int) -> Iterator[tuple[slice, Tensor, Tensor]]:
+    """A run along the first mode, its entries of the `rows`, and 1 / their spreads in the first `count`."""
+    for run, slab in samples.slabs(budget(samples.device) // 8):
         block = slab.flatten(1).index_select(0, rows)
         if block.sum(0).isfinite().all():
             block.sub_(block[0].clone())  # which makes a constant entry exactly zero
@@ -74,7 +74,7 @@ def _centred_blocks(samples: Samples, rows: Tensor, count: int) -> Iterator[tupl
             block = (block - block[:count].nanmean(0)).nan_to_num(0)
         size = torch.maximum(block[:count].amax(0), -block[:count].amin(0)).clamp_min(1e-37)
         spread = (block[:count] / size).square_().mean(0).sqrt() * size
-        yield block, torch.where(spread > 1e-37, 1 / spread, 0).to(block.dtype)
+        yield run, block, torch.where(spread > 1e-37, 1 / spread, 0).to(block.dtype)
 
 
 def _principal_scores(products: Tensor, rounding: float) -> list[Tensor]:

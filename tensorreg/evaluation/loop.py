@@ -6,11 +6,12 @@ from functools import partial
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 from sklearn.utils.validation import check_is_fitted
 
 from tensorreg.estimator.arguments import check_option, check_seed
 from tensorreg.estimator.base import without_autocast
-from tensorreg.evaluation.permuting import permute
+from tensorreg.evaluation.permuting import check_permutable, permute
 from tensorreg.evaluation.result import Evaluation
 from tensorreg.evaluation.steps import Steps
 from tensorreg.evaluation.work import USUAL_FOLDS, Work
@@ -42,8 +43,12 @@ def evaluate(
     positive: object = None,
     baseline: bool = True,
     steps: Steps | None = None,
+    order: ArrayLike | str | None = None,
+    fill_covariates: bool = False,
 ) -> Evaluation:
-    """Score a model on held-out samples, and say whether it beats chance, the covariates and a flat ridge.
+    """Score a model on held-out samples, and say whether X goes with y and whether the model predicts it.
+
+    Both claims are about what X adds to the covariates. A flat ridge is scored beside the model.
 
     A clone of `estimator` is fitted, and tuned, in each outer fold and once on all the samples. The rivals
     get the same folds, weights, link and offset. Copies of a sample, and samples that share an id, stay in
@@ -69,11 +74,18 @@ def evaluate(
         Where y varies within groups: shuffle it only there, only trade whole groups, or both.
     random_state, offset
     positive : label, optional
-        The class that sensitivity and the ROC curve are of; by default the later of the two.
+        The class that sensitivity, the ROC curve and the report's positive weights are of. By default it is
+        the later of the two, which `model.coef_` always scores.
     baseline : bool
         Whether to score a ridge on the flattened samples too.
     steps : Steps, optional
         A hook that stores and resumes each piece of work, as the runner's does.
+    order : array of shape (n_samples,), or "rows", optional
+        Each sample's time, position or batch number, if neighbours in it may be alike. The folds are then
+        unbroken stretches with a gap on each side, and a slow drift does not count as an effect.
+    fill_covariates : bool
+        Whether covariates may have gaps. A missing number gets the mean of each fold's training samples, and
+        missing text is a level of its own. The claims are tested on the samples that lack no number.
 
     Returns
     -------
@@ -102,6 +114,8 @@ def evaluate(
             raise ValueError(f"cv must be a number of folds, a splitter or 'prefit'; got {cv!r}.")
         check_is_fitted(estimator)
     columns = {"covariates": covariates, "sample_weight": sample_weight, "groups": groups, "offset": offset}
+    columns |= {"order": order, "fill_covariates": fill_covariates}
+    check_permutable(count, order)
     with step_runner.noting_warnings():
         study = read_study(estimator, X, y, positive, prefit, **columns)
         work = Work.of(estimator, study, seed, step_runner, prefit)
@@ -109,7 +123,7 @@ def evaluate(
     if prefit and plan:
         found = work.validate(plan, baseline)
     else:
-        model = step_runner.model(partial(fit_all, work.estimator, work.study))
+        model = step_runner.model(partial(fit_all, work.estimator, work.for_fits))
         found = work.cross_validate(model, plan, baseline) if plan else work.without_scores(model)
     if count:
         fixed = Fixed(found.held_out[0]) if prefit and found.held_out else None

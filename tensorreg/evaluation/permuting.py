@@ -9,9 +9,27 @@ from tensorreg.inference.permutation import PermutationResult, run_permutations
 from tensorreg.inference.permuting.exchange import Exchange
 from tensorreg.inference.permuting.folds import within_folds
 from tensorreg.inference.permuting.held_out import HeldOutScore
+from tensorreg.selection.folds import Split
 from tensorreg.study.study import Study
 
 _RELEASED_NAMES = {"auc": "roc_auc"}  # scikit-learn's, which `metrics.json` gives the test
+
+
+def check_permutable(count: int, order: object) -> None:
+    if count and order is not None:
+        raise ValueError(
+            "A permutation test needs samples that could trade places, and order= says that these cannot. "
+            "Leave out the permutations: the verdict's own tests allow for the order."
+        )
+
+
+def design_on_folds(study: Study, plan: Plan, splits: list[Split], exchange: str, seed: int) -> Exchange:
+    """`splits` are those of the plan's first repeat, in the rows of `study`."""
+    design = Exchange.of(study, exchange, seed)
+    if study.outcome.strata is None and plan.counted:
+        return design
+    # Folds that were drawn by y stay so if responses are permuted within them.
+    return within_folds(design, splits) or design
 
 
 def permute(
@@ -29,10 +47,10 @@ def permute(
     study = study.take(study.used)
     splits = [(places[fold.train], places[fold.test]) for fold in plan.folds]
     repeats = [fold.repeat for fold in plan.folds]
-    design = Exchange.of(study, exchange, seed)
-    if fixed is None and (study.outcome.strata is not None or not plan.counted):
-        # Folds that were drawn by y stay so if responses are permuted within them.
-        design = within_folds(design, splits[: repeats.count(1)]) or design
+    if fixed is None:
+        design = design_on_folds(study, plan, splits[: repeats.count(1)], exchange, seed)
+    else:
+        design = Exchange.of(study, exchange, seed)
     statistic = HeldOutScore(estimator, study, None, repeats, plan.pooled, fixed)
     name = study.outcome.headline
     return run_permutations(statistic, design, splits, list(numbers), _RELEASED_NAMES.get(name, name))

@@ -7,18 +7,22 @@ from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
-# The report lies above this layer. Its package imports each name when that is first used.
 from tensorreg import report as reports
 from tensorreg.estimator.base import TensorEstimator, choices, covariate_count, final_step
-from tensorreg.evaluation.answer import find_answer
+
+# The report lies above this layer. Its package imports each name when that is first used.
+from tensorreg.evaluation.comparison import Pairing
 from tensorreg.evaluation.findings import Findings
 from tensorreg.evaluation.scores import score_lines
 from tensorreg.evaluation.sites import scores_by_site
+from tensorreg.evaluation.verdict.answer import find_answer
 from tensorreg.inference.any_estimator import Estimator, last_step
 from tensorreg.inference.outer.studies import metadata_of
+from tensorreg.outcomes.classes import Classes
 from tensorreg.study.matching import Data
 
 if TYPE_CHECKING:
+    from tensorreg.evaluation.along_result import AlongEvaluation
     from tensorreg.inference import BootstrapResult, StabilityResult
 
 
@@ -33,19 +37,25 @@ class Evaluation(Findings):
     answer : dict
         The `verdict` in a sentence, the `text` that supports it, and its figures: `score_name`, `score`, the
         rivals' scores, `versus_chance`, `versus_covariates` and `versus_baseline` (each a `difference` with
-        `lower` and `upper`), `better_than_chance`, `better_than_covariates` and `pvalue`.
+        `lower` and `upper`), `better_than_chance`, `better_than_covariates` and the permutations' `pvalue`.
+        Those are about this model. `associated` and `association_pvalue` say whether X goes with y at all,
+        given the covariates.
     scores, standard_errors : dict
         The held-out scores by name, such as "auc" or "r2".
+    intervals : dict
+        A 95% interval for each score, as `(low, high)`.
     predictions : DataFrame
         A row for each held-out prediction, with the sample, what was observed, the repeat and the fold.
     model : estimator
         Fitted to all the samples.
     baseline, chance, covariates_alone : Contender or None
-        The rivals, each with `name`, `scores`, `standard_errors` and, if it was not fitted, `skipped`.
+        The rivals, each with `name`, `scores`, `standard_errors`, `intervals` and, if it was not fitted,
+        `skipped`.
     folds : DataFrame or None
         What each outer fold chose.
     by_group : DataFrame
         The scores within each site: each large group, and each level of a categorical covariate.
+        Columns such as `auc_lower` and `auc_upper` hold their 95% intervals.
     permutation_test : PermutationResult or None
         The test of the headline score.
     methods : str
@@ -86,6 +96,8 @@ class Evaluation(Findings):
         method = f"{last.number}-fold cross-validation" if last.number > 1 else "a split into two parts"
         if last.repeat > 1:
             method += f", repeated {last.repeat} times"
+        if self.study.positions is not None and self.plan.counted:
+            method += " of unbroken stretches"
         if self.study.groups is not None:
             method += ", with each group in one fold"
         return f"Held-out scores by {method}; tuning saw only the training folds."
@@ -110,6 +122,7 @@ class Evaluation(Findings):
             "answer": self.answer,
             "scores": self.scores,
             "standard_errors": self.standard_errors,
+            "intervals": self.intervals,
             "baseline": self.baseline.to_json(),
             "protocol": self.protocol,
             "chosen": choices(model),
@@ -117,6 +130,11 @@ class Evaluation(Findings):
             "converged": bool(getattr(model, "converged_", True)),
             "missing": self.missing,
         }
+        if self.study.outcome.headline in self.scores:
+            record["pairing"] = asdict(Pairing.of(self))
+        outcome = self.study.outcome
+        if isinstance(outcome, Classes) and outcome.kind == "classes" and outcome.is_binary:
+            record["positive"] = outcome.classes.tolist()[outcome.positive]
         if self.covariates_alone:
             record["covariates_alone"] = self.covariates_alone.to_json()
         if self.variants:
@@ -144,6 +162,7 @@ class Evaluation(Findings):
         underlay: Any = None,
         figures: str | os.PathLike[str] | None = None,
         figure_format: str = "svg",
+        along: "AlongEvaluation | None" = None,
     ) -> None:
         """Write the report as one HTML file, which needs no network and no script.
 
@@ -163,10 +182,12 @@ class Evaluation(Findings):
             A folder that gets each figure as a file of its own.
         figure_format : "svg" or "pdf"
             That of those files.
+        along : AlongEvaluation, optional
+            What `evaluate_along` gave for these data, to show in which windows X predicts.
         """
         shown = reports.Reading(intervals=intervals, stability=stability, entries=entries, underlay=underlay)
         networks = None if entries is None else entries.networks
-        self.page(replace(shown, networks=networks)).write(path, figures, figure_format)
+        self.page(replace(shown, networks=networks, along=along)).write(path, figures, figure_format)
 
     def page(self, reading: "reports.Reading") -> "reports.Page":
         return reports.supervised_page(self, reading)

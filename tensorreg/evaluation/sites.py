@@ -30,9 +30,14 @@ def scores_by_site(found: Findings) -> pd.DataFrame:
         folds = [Fold(1, number, plan.rows[:0], plan.rows[part]) for number, part in enumerate(parts, 1)]
         pooled = plan.pooled or outcome.needs_pooling(plan.rows[inside], plan.numbers[inside])
         kept = {key: column[places] for key, column in columns.items()}
-        scored = Contender.held_out("", outcome, Plan(folds, 0 * places, 0, pooled), kept, output[places])
-        rows.append({"group": name, "samples": len(places), **scored.scores})
-    return pd.DataFrame(rows)
+        site = Plan(folds, 0 * places, 0, pooled).with_blocks(found.study, is_single=not plan.overlap)
+        scored = Contender.held_out("", outcome, site, kept, output[places], found.instability)
+        row = {"group": name, "samples": len(places), **scored.scores}
+        for score, (lower, upper) in scored.intervals.items():
+            row |= {f"{score}_lower": lower, f"{score}_upper": upper}
+        rows.append(row)
+    table = pd.DataFrame(rows)
+    return table[sorted(table, key=lambda name: name.endswith(("_lower", "_upper")))]
 
 
 def _sites(found: Findings) -> dict[str, np.ndarray]:

@@ -1,7 +1,9 @@
 """An evaluation under way: the model and its rivals on the same folds."""
 
+import warnings
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import asdict, dataclass, replace
+from functools import cached_property
 from typing import Any, Self
 
 import numpy as np
@@ -10,18 +12,21 @@ import pandas as pd
 from tensorreg.estimator.base import TensorEstimator, final_step
 from tensorreg.estimator.checks.ranges import entries_to_watch
 from tensorreg.estimator.inputs import check_outcome, learn_and_check_ranges
+from tensorreg.evaluation.checks.gaps import gaps_pvalue
+from tensorreg.evaluation.checks.repeats import advice_on_repeats
+from tensorreg.evaluation.checks.twins import Twins, keep_together
+from tensorreg.evaluation.claims.testing import Claims, find_claims
 from tensorreg.evaluation.flat import flat_obstacle
-from tensorreg.evaluation.gaps import gaps_pvalue
 from tensorreg.evaluation.result import Evaluation
 from tensorreg.evaluation.rivals import FlatRidge, WithoutX, WithShuffledX
-from tensorreg.evaluation.scores import Contender
+from tensorreg.evaluation.scores import Contender, instability_of
 from tensorreg.evaluation.steps import Result, Steps
-from tensorreg.evaluation.twins import Twins, keep_together
 from tensorreg.inference.any_estimator import Estimator, as_fitted, has_linear_covariates, seeded
 from tensorreg.inference.outer.folds import Fold, Plan, outer_plan
 from tensorreg.inference.outer.predict import HeldOut, Prediction, Step, cross_predict
 from tensorreg.inference.outer.predictors import Fixed, Refitted
-from tensorreg.inference.outer.studies import held_for, metadata_of
+from tensorreg.inference.outer.stretches import STRETCHES, stretches
+from tensorreg.inference.outer.studies import applied, held_for, metadata_of, takes_studies
 from tensorreg.labels.labels import is_numbered
 from tensorreg.outcomes.base import Columns
 from tensorreg.samples import Samples
@@ -36,6 +41,18 @@ _CHECKS = {
     "distilled": "the curve of the covariates that its own predictions follow",
     "shuffled": "the same estimator on the covariates and a shuffled X",
 }
+_ORDER_MATTERS = (
+    "The order of the rows matters: neighbouring rows are alike both in X and in y, as in a series, a drift "
+    "or batches. "
+)
+_LEAKS_BY_ORDER = _ORDER_MATTERS + (
+    "The folds put such neighbours on both sides, so the scores may be too good. Pass each sample's time or "
+    "batch as order=, or order='rows' (data.order in the runner), to hold out unbroken stretches."
+)
+_ALIKE_IN_ORDER = _ORDER_MATTERS + (
+    "The tests of the verdict allow for that. Pass order= (data.order in the runner) for the intervals to "
+    "do so too."
+)
 
 
 @dataclass(frozen=True)
@@ -70,9 +87,17 @@ class Work:
     def study(self) -> Study:
         return self.twins.study
 
+    @cached_property
+    def for_fits(self) -> Study:
+        """The study as the estimator gets it. Stretches stand in for groups, so its tuning keeps to them."""
+        study = self.study
+        if study.positions is None or self.given_groups is not None:
+            return study
+        return replace(study, groups=stretches(study.positions, study.groups, STRETCHES))
+
     def plan(self, cv: Any, repeats: int) -> Plan:
         if self.prefit:
-            return Plan.of([Fold(1, 1, self.study.used, self.study.used)], self.study, self.seed)
+            return Plan.of([Fold(1, 1, self.study.used, self.study.used)], self.study)
         return outer_plan(self.study, cv, repeats, self.seed)
 
     def without_scores(self, model: Estimator) -> Evaluation:
@@ -85,7 +110,7 @@ class Work:
         )
 
     def cross_validate(self, model: Estimator, plan: Plan, baseline: bool) -> Evaluation:
-        study = self.study
+        study = self.for_fits
         has_covariates = study.covariates.count > 0
         step = self._step(plan, "fold", "outer", "In an outer fold: ")
         ours = cross_predict(Refitted(self.estimator, keeps_fitted=has_covariates), study, plan, step=step)
@@ -95,13 +120,16 @@ class Work:
             checks["shuffled"] = cross_predict(
                 WithShuffledX(self.estimator, self.seed), study, plan, step=step
             )
-        found = self._compare(model, plan, ours, checks, baseline)
+        found = self._compare(model, plan, ours, checks, baseline, self._instability(model, plan, ours))
         variants = [self._scored(name, plan, ours.variant(name)) for name in ours.folds[0].variants]
         rows = [
             {"repeat": fold.repeat, "fold": fold.number, "held_out": len(fold.test), **prediction.chosen}
             for fold, prediction in zip(plan.folds, ours.folds)
         ]
-        return replace(found, folds=pd.DataFrame(rows), variants=variants)
+        found = replace(found, folds=pd.DataFrame(rows), variants=variants)
+        if self.given_groups is None and (advice := advice_on_repeats(found, self.twins.neighbours)):
+            self.steps.warn(advice)
+        return found
 
     def validate(self, plan: Plan, baseline: bool) -> Evaluation:
         """The rivals without X are fitted to the very samples that score them, which favours them."""
@@ -123,8 +151,20 @@ class Work:
         X = self.study.X
         return self.study.outcome.columns(as_fitted(model, X, metadata_of(self.study).for_model), X)
 
-    def _scored(self, name: str, plan: Plan, held_out: HeldOut) -> Contender:
-        return Contender.held_out(name, self.study.outcome, plan, held_out.columns, held_out.output)
+    def _instability(self, model: Estimator, plan: Plan, ours: HeldOut) -> float:
+        outcome = self.study.outcome
+        everyone = np.arange(self.study.n)
+        with warnings.catch_warnings(action="ignore"):  # the fit has given them
+            if takes_studies(model):  # which can read X from its device
+                columns = outcome.columns(*applied(model, self.study, everyone, everyone))
+            else:
+                columns = self._columns_of(model)
+        whole = outcome.output(columns)
+        return instability_of(np.concatenate([fold.output for fold in ours.folds]), whole[plan.rows], plan)
+
+    def _scored(self, name: str, plan: Plan, held_out: HeldOut, instability: float = 1.0) -> Contender:
+        outcome = self.study.outcome
+        return Contender.held_out(name, outcome, plan, held_out.columns, held_out.output, instability)
 
     def _step(self, plan: Plan, kind: str, title: str, where: str, as_released: bool = True) -> Step:
         """Steps for `cross_predict`. One of an earlier release is read back only if it computed the same."""
@@ -164,7 +204,13 @@ class Work:
         return HeldOut([Prediction(flat.output[places], columns=columns)])
 
     def _compare(
-        self, model: Estimator, plan: Plan, ours: HeldOut, others: dict[str, HeldOut], baseline: bool
+        self,
+        model: Estimator,
+        plan: Plan,
+        ours: HeldOut,
+        others: dict[str, HeldOut],
+        baseline: bool,
+        instability: float = 1.0,
     ) -> Evaluation:
         """`others` are rivals that use the covariates, beside the regressions on them."""
         study = self.study
@@ -187,7 +233,7 @@ class Work:
             model,
             plan,
             self._predictions(plan, ours, shown),
-            self._scored(self._name, plan, ours),
+            self._scored(self._name, plan, ours, instability),
             Contender(flat_name, skipped=flat)
             if isinstance(flat, str)
             else self._scored(flat_name, plan, flat),
@@ -198,7 +244,18 @@ class Work:
             covariates_alone=self._scored("covariates alone", plan, alone) if alone else None,
             checks=list(checks.values()),
             held_out=(ours.columns, ours.output),
+            claims=self._claims(plan, ours),
+            instability=instability,
         )
+
+    def _claims(self, plan: Plan, ours: HeldOut) -> Claims:
+        def test() -> Result:
+            return asdict(find_claims(self.study, self.arrays, self.twins.copies, plan, ours))
+
+        claims = Claims(**self.steps.step("claims", "tests of the two claims", test))
+        if claims.alike_in_order:
+            self.steps.warn(_LEAKS_BY_ORDER if claims.leaks_by_order else _ALIKE_IN_ORDER)
+        return claims
 
     def _predictions(self, plan: Plan, ours: HeldOut, rivals: dict[str, HeldOut | None]) -> pd.DataFrame:
         """A row for each held-out prediction, repeat after repeat, and within each in the order of X."""
@@ -209,6 +266,8 @@ class Work:
             for name, column in held_out.columns.items() if held_out else ():
                 if name.startswith("prediction"):
                     columns[rival + name.removeprefix("prediction")] = column
+                elif name.startswith("probability") and rival == "covariates_alone":
+                    columns[f"{rival}_{name}"] = column
         return self._table(plan.rows, columns).sort_index(kind="stable").sort_values("repeat", kind="stable")
 
     def _table(self, rows: np.ndarray, columns: Columns) -> pd.DataFrame:

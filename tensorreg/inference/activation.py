@@ -14,6 +14,7 @@ from tensorreg.estimator.supervised import SupervisedModel
 from tensorreg.inference.covariates import whiten
 from tensorreg.labels.outputs import to_numpy
 from tensorreg.runtime.docstrings import documented
+from tensorreg.runtime.transfer import send_like
 from tensorreg.samples import Samples
 
 
@@ -90,7 +91,7 @@ class Seen:
         """The activation pattern; and the same without units, as each entry's correlation with the score."""
         samples, module, shape = self.samples, self.model.module_, self.model.coef_.shape
         with torch.no_grad():
-            coef = module.coef().reshape(module.n_outputs, *module.shape).to(samples.dtype)
+            coef = send_like(self.model.coef_, self.weights).reshape(module.n_outputs, *module.shape)
             raw = to_numpy(samples.score(coef)).T.astype(np.float64) * self.root
         contrasts = module.n_outputs > 1 and hasattr(self.model, "classes_")
         scores = self._adjusted(raw - raw.mean(1, keepdims=True) if contrasts else raw)

@@ -1,14 +1,15 @@
 """Covariates as a design: a well-conditioned basis, and the curves that a response follows along them."""
 
 from collections.abc import Iterator
-from itertools import combinations
+from itertools import islice
 
 import numpy as np
 
 _KNOTS = (3, 4, 6, 10)  # of the natural splines that are tried
 _STEP_CELLS = 500_000  # samples, times the places at which a covariate's effect may jump
 _MOST_TERMS = 12
-_MOST_PAIRED = 16
+_PRODUCT_CELLS = 5_000_000  # samples, times the products of covariates that are tried
+_COMMON = 0.15  # the share of the samples from which a level may have a curve of its own
 _SAMPLES_PER_COLUMN = 5
 
 
@@ -58,6 +59,13 @@ def smooth_terms(
     return chosen
 
 
+def natural_spline(column: np.ndarray, knots: np.ndarray) -> np.ndarray:
+    """The curved columns, (n, knots − 2), of a cubic spline that is straight beyond its outer knots."""
+    cubes = (column[:, None] - knots).clip(0) ** 3
+    rises = (cubes[:, :-1] - cubes[:, -1:]) / (knots[-1] - knots[:-1])
+    return rises[:, :-1] - rises[:, -1:]
+
+
 def _candidates(table: np.ndarray, train: np.ndarray) -> Iterator[tuple[np.ndarray, int]]:
     """Terms of one kind (options, n, columns), and how many parameters one counts as.
 
@@ -66,19 +74,26 @@ def _candidates(table: np.ndarray, train: np.ndarray) -> Iterator[tuple[np.ndarr
     known = table[train]
     varies = np.ptp(known, axis=0) > 0
     columns = ((table.clip(known.min(0), known.max(0)) - known.mean(0))[:, varies] / known.std(0)[varies]).T
-    for column in columns:
+    is_curved = np.array([len(np.unique(column)) > 2 for column in columns[:, train]], bool)
+    is_common = np.abs((columns[:, train] > 0).mean(1) - 0.5) <= 0.5 - _COMMON
+    levels = columns[is_common & ~is_curved, :, None]
+    for column in columns[is_curved]:
         distinct = np.unique(column[train])
-        if len(distinct) < 3:
-            continue
-        yield column[None, :, None] ** 2, 1
+        curves = [column[:, None] ** 2]
         for count in (count for count in _KNOTS if count <= len(distinct)):
             knots = np.unique(np.quantile(column[train], np.linspace(0.02, 0.98, count)))
-            if len(knots) > 2:
-                cubes = (column[:, None] - knots).clip(0) ** 3
-                rises = (cubes[:, :-1] - cubes[:, -1:]) / (knots[-1] - knots[:-1])
-                yield (rises[:, :-1] - rises[:, -1:])[None], len(knots) - 2
+            curves += [natural_spline(column, knots)] if len(knots) > 2 else []
+        yield from ((curve[None], curve.shape[1]) for curve in curves)
         edges = (distinct[1:] + distinct[:-1]) / 2
         yield 1.0 * (column > edges[:: 1 + len(edges) * len(column) // _STEP_CELLS, None])[..., None], 3
-    if 1 < len(columns) <= _MOST_PAIRED:
-        products = np.stack([first * second for first, second in combinations(columns, 2)])
-        yield products[..., None], 1 + (len(columns) > 3)
+        if len(levels):  # a curve that differs by sex, for one
+            yield levels * curves[0], 2
+            yield levels * np.column_stack([column, curves[:3][-1]]), 2 + curves[:3][-1].shape[1]
+    # Products with rare levels, such as the dummy codes of many sites, come last. They crowd out no other.
+    order = np.argsort(~(is_curved | is_common), kind="stable")
+    pairs = ((order[first], order[last]) for last in range(len(order)) for first in range(last))
+    products = [
+        columns[first] * columns[second] for first, second in islice(pairs, _PRODUCT_CELLS // len(table))
+    ]
+    if products:
+        yield np.stack(products)[..., None], 1 + (len(columns) > 3)

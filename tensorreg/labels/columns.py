@@ -13,13 +13,13 @@ def is_absent(value: object) -> bool:
     return value is None or str(value == value) != "True"
 
 
-def read_table(values: object, name: str, count: int) -> np.ndarray:
-    """Finite numbers in float64, of shape (count,) or (count, q)."""
+def read_table(values: object, name: str, count: int, takes_gaps: bool = False) -> np.ndarray:
+    """Finite numbers in float64, of shape (count,) or (count, q). They may be NaN if it `takes_gaps`."""
     array = as_array(values, name)
     table = array.astype(np.float64) if isinstance(array, np.ndarray) else to_numpy(array.cpu().double())
     if table.ndim not in (1, 2) or len(table) != count:
         raise ValueError(f"{name} must have a row for each of the {count} samples; got shape {table.shape}.")
-    for position in np.argwhere(~np.isfinite(table))[:1].tolist():
+    for position in np.argwhere(np.isinf(table) if takes_gaps else ~np.isfinite(table))[:1].tolist():
         raise nonfinite_error(name, tuple(position), table[tuple(position)])
     return np.asarray(table)
 

@@ -136,7 +136,10 @@ def concordance(time: np.ndarray, event: np.ndarray, risk: np.ndarray, weights: 
 def concordant_pairs(
     time: np.ndarray, event: np.ndarray, risk: np.ndarray, weights: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
-    """For each sample, the weight of the concordant pairs that it is in, and of all its comparable pairs."""
+    """For each sample, the weight of the concordant pairs that it is in, and of all its comparable pairs.
+
+    `weights` may have leading axes, and the results then have them too.
+    """
     # An event precedes a censoring at the same time, and is not comparable with another event there.
     ends = 2 * np.unique(time, return_inverse=True)[1] + ~event
     ranks, cases = np.unique(risk, return_inverse=True)[1], weights * event
@@ -146,14 +149,21 @@ def concordant_pairs(
 
 def _beyond(ends: np.ndarray, ranks: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The weight of the samples with a greater end and a lower rank (half if equal); and with any rank."""
-    size, lower = ranks.max() + 1, np.zeros(len(ends))
+    size = ranks.max() + 1
+    lower = np.zeros(weights.shape)
     # Two ends first differ at one bit. So each pair is counted once, in the round of that bit.
     for bit in range(int(ends.max()).bit_length()):
         greater, blocks = (ends >> bit) % 2 == 1, (ends >> (bit + 1)) * size
         keys, asking = blocks + ranks, ~greater
         order = np.argsort(keys[greater])
-        ordered, totals = keys[greater][order], np.r_[0, weights[greater][order].cumsum()]
-        below, through = (totals[ordered.searchsorted(keys[asking], side)] for side in ("left", "right"))
-        lower[asking] += (below + through) / 2 - totals[ordered.searchsorted(blocks[asking])]
-    by_end = np.bincount(ends, weights)
-    return lower, (by_end[::-1].cumsum()[::-1] - by_end)[ends]
+        ordered = keys[greater][order]
+        totals = _running_totals(weights[..., np.flatnonzero(greater)[order]])
+        below, through = (totals[..., ordered.searchsorted(keys[asking], side)] for side in ("left", "right"))
+        lower[..., asking] += (below + through) / 2 - totals[..., ordered.searchsorted(blocks[asking])]
+    order = np.argsort(-ends)
+    return lower, _running_totals(weights[..., order])[..., np.searchsorted(-ends[order], -ends)]
+
+
+def _running_totals(weights: np.ndarray) -> np.ndarray:
+    """The sums of the first 0, 1, … weights."""
+    return np.concatenate([np.zeros((*weights.shape[:-1], 1)), weights.cumsum(-1)], -1)

@@ -209,6 +209,10 @@ class Outcome(ABC):
         """A number or a label for each sample, for a test that takes no other kind."""
         return self.values
 
+    def sort_key(self) -> np.ndarray:
+        """The number by which a file that is sorted by the outcome would be sorted."""
+        return self.values
+
     def contrasts(self, values: np.ndarray) -> np.ndarray:
         """The columns (B, k, n) that stand for each row of `values` in a regression of an entry."""
         return values[:, None].astype(np.float64)

@@ -108,7 +108,7 @@ class Classes(Outcome):
         return listing([f"{name} ({count:,})" for name, count in zip(self.classes, counts)], 12, quote=False)
 
     def rises(self, name: str | None) -> str:
-        return f"class {self.classes[1]}" if self.is_binary else "the class"
+        return f"class {self.classes[self.positive]}" if self.is_binary else "the class"
 
     def guide(self) -> np.ndarray:
         return self.y

@@ -96,7 +96,7 @@ def fit_ridge(
     `fixed` columns and an intercept are not penalised. It runs on the device of the designs.
     """
     roots = np.sqrt(weights[train] / weights[train].mean())
-    directions = _fixed_directions(fixed, roots, train)
+    directions = fixed_directions(fixed, roots, train)
     tables = (directions, roots[:, None], y.reshape(len(y), -1)[train], _PENALTIES)
     on_device = [send_like(table, designs[0]) for table in tables]
     rows = send(train, designs[0].device)
@@ -105,7 +105,7 @@ def fit_ridge(
     return values[errors.argmin()]
 
 
-def _fixed_directions(fixed: np.ndarray, roots: np.ndarray, train: np.ndarray) -> np.ndarray:
+def fixed_directions(fixed: np.ndarray, roots: np.ndarray, train: np.ndarray) -> np.ndarray:
     """The intercept and the covariates as columns, (n, q), that are orthonormal over the weighted `train`."""
     centred = fixed - np.average(fixed[train], 0, roots**2) if fixed.size else fixed
     design = np.column_stack([np.ones(len(fixed)), centred])

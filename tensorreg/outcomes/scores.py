@@ -1,7 +1,7 @@
 """The names of the scores, and the arithmetic that they share. Samples lie along the last axis."""
 
 from collections.abc import Iterable
-from typing import NamedTuple
+from typing import Literal, NamedTuple
 
 import numpy as np
 
@@ -10,33 +10,38 @@ from tensorreg.objectives.cox import concordant_pairs
 
 class Score(NamedTuple):
     heading: str
-    higher_is_better: bool = True
+    # Its values: a "share" from 0 to 1, an "error" above 0, a "skill" below 1, or "any".
+    kind: Literal["share", "error", "skill", "any"] = "any"
     called: str = ""  # in a sentence, if it can lead a report
     reading: str = "0 is chance and 1 is perfect"
+
+    @property
+    def higher_is_better(self) -> bool:
+        return self.kind != "error"
 
 
 _RANKING = "0.5 is chance and 1 is perfect"
 SCORES = {
-    "accuracy": Score("Accuracy"),
-    "balanced_accuracy": Score("Balanced accuracy"),
-    "auc": Score("Area under the ROC curve", True, "area under the ROC curve (AUC)", _RANKING),
-    "concordance": Score("Concordance", True, "concordance (Harrell's C)", _RANKING),
-    "sensitivity": Score("Sensitivity"),
-    "specificity": Score("Specificity"),
-    "brier": Score("Brier score", False),
-    "log_loss": Score("Log loss", False),
-    "r2": Score("R²", True, "R²"),
-    "deviance_explained": Score("Deviance explained", True, "share of deviance explained"),
-    "relative_error": Score("Relative error", False),
-    "rmse": Score("Root mean squared error", False),
-    "mae": Score("Mean absolute error", False),
+    "accuracy": Score("Accuracy", "share"),
+    "balanced_accuracy": Score("Balanced accuracy", "share"),
+    "auc": Score("Area under the ROC curve", "share", "area under the ROC curve (AUC)", _RANKING),
+    "concordance": Score("Concordance", "share", "concordance (Harrell's C)", _RANKING),
+    "sensitivity": Score("Sensitivity", "share"),
+    "specificity": Score("Specificity", "share"),
+    "brier": Score("Brier score", "error"),
+    "log_loss": Score("Log loss", "error"),
+    "r2": Score("R²", "skill", "R²"),
+    "deviance_explained": Score("Deviance explained", "skill", "share of deviance explained"),
+    "relative_error": Score("Relative error", "error"),
+    "rmse": Score("Root mean squared error", "error"),
+    "mae": Score("Mean absolute error", "error"),
 }
 
 
 def score_called(name: str) -> Score:
     """How a score is shown. One that a user's own kind of outcome brings goes by its name."""
     words = name.replace("_", " ")
-    return SCORES.get(name, Score(words.capitalize(), True, words, "higher is better"))
+    return SCORES.get(name, Score(words.capitalize(), "any", words, "higher is better"))
 
 
 def in_usual_order(names: Iterable[str]) -> list[str]:
@@ -94,8 +99,15 @@ def concordance_in_folds(
     time: np.ndarray, event: np.ndarray, weights: np.ndarray, risk: np.ndarray, folds: np.ndarray
 ) -> np.ndarray:
     """Harrell's C over the pairs within each fold, for rows that broadcast to (B, m)."""
-    totals = []
-    for row in zip(*np.broadcast_arrays(time, event, risk.round(10), weights)):
-        pairs = [concordant_pairs(*(part[folds == fold] for part in row)) for fold in np.unique(folds)]
-        totals.append([sum(by_sample.sum() for by_sample in side) for side in zip(*pairs)])
-    return ratio(*np.transpose(totals))
+    *samples, weights = (np.atleast_2d(part) for part in (time, event, risk.round(10), weights))
+    samples = list(np.broadcast_arrays(*samples))
+    count = len(samples[0])
+    # A jackknife has many rows of weights for one outcome, and they share the sorting.
+    batches = weights[None] if count == 1 else np.broadcast_to(weights, samples[0].shape)[:, None]
+    totals = np.zeros((count, 2, batches.shape[1]))
+    for total, times, events, risks, batch in zip(totals, *samples, batches):
+        for inside in (folds == fold for fold in np.unique(folds)):
+            total += np.sum(
+                concordant_pairs(times[inside], events[inside], risks[inside], batch[:, inside]), -1
+            )
+    return ratio(totals[:, 0].ravel(), totals[:, 1].ravel())

@@ -164,5 +164,8 @@ class Several(Records):
     def as_one_column(self) -> np.ndarray:
         return self.marks[:, 0]
 
+    def sort_key(self) -> np.ndarray:
+        return self.quantities[:, 0]
+
     def contrasts(self, values: np.ndarray) -> np.ndarray:
         return self.marks[self.holders(values)].swapaxes(1, 2)

@@ -274,6 +274,9 @@ class Survival(Records):
     def as_one_column(self) -> np.ndarray:
         return self.marks[:, 0] - self.marks[:, 1]
 
+    def sort_key(self) -> np.ndarray:
+        return self.y["time"]
+
     def contrasts(self, values: np.ndarray) -> np.ndarray:
         return self.as_one_column()[self.holders(values)][:, None]
 

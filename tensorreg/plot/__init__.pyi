@@ -4,6 +4,7 @@ from tensorreg.plot.connectome import connectome_map as connectome_map
 from tensorreg.plot.maps import coefficient_map as coefficient_map
 from tensorreg.plot.paths import solution_path as solution_path
 from tensorreg.plot.performance import calibration_curve as calibration_curve
+from tensorreg.plot.performance import decision_curve as decision_curve
 from tensorreg.plot.performance import residuals as residuals
 from tensorreg.plot.performance import roc_curve as roc_curve
 from tensorreg.plot.predictions import predicted_vs_observed as predicted_vs_observed

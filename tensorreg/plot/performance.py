@@ -89,6 +89,49 @@ def calibration_points(
     return figure
 
 
+def decision_curve(
+    positive: ArrayLike, probabilities: Mapping[str, ArrayLike], sample_weight: ArrayLike | None = None
+) -> Figure:
+    """The net benefit of acting where the probability reaches a threshold (Vickers and Elkin 2006).
+
+    The net benefit is the share of true positives, less that of false positives times the threshold's odds.
+    A model helps where its curve lies above those of acting on all and on none. That reading needs the share
+    of positives to be that of the population in which the model would be used.
+
+    Parameters
+    ----------
+    positive : array of shape (n,)
+        Whether each sample is positive.
+    probabilities : dict
+        For each curve's name, the held-out probabilities of being so, (n,).
+    sample_weight : array of shape (n,), optional
+        The samples' weights.
+
+    Returns
+    -------
+    matplotlib.figure.Figure
+
+    Examples
+    --------
+    >>> figure = decision_curve([0, 0, 1, 1], {"model": [0.1, 0.6, 0.4, 0.9]})
+    """
+    hits = to_numpy(positive).astype(bool)
+    weights = None if sample_weight is None else to_numpy(sample_weight)
+    thresholds = np.linspace(0.01, 0.99, 99)[:, None]
+    worth = np.where(hits, 1, -thresholds / (1 - thresholds))
+    figure, [[ax]] = new_figure(size=_SQUARE)
+    for place, (name, shares) in enumerate(probabilities.items()):
+        benefit = np.average(worth * (to_numpy(shares) >= thresholds), 1, weights)
+        ax.plot(thresholds, benefit, color=PALETTE[place % len(PALETTE)], linewidth=1.4, label=shown(name))
+    ax.plot(thresholds, np.average(worth, 1, weights), color=GREY, linewidth=0.8, label="act on all")
+    ax.axhline(0, color=GREY, linewidth=0.8, linestyle="--", label="act on none")
+    top = max(np.average(hits, weights=weights), 0.01)
+    ax.set_ylim(-0.2 * top, 1.1 * top)
+    legend(ax)
+    annotate(ax, x="threshold probability", y="net benefit")
+    return figure
+
+
 def residuals(y: ArrayLike, predictions: ArrayLike) -> Figure:
     """Observed less predicted values against the predictions. A bend or a funnel shows a poor model.
 

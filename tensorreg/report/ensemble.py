@@ -47,7 +47,7 @@ def ensemble_sections(found: Evaluation, reading: Reading, signs: str) -> Iterat
         present = present.take(present_rows(present.arrays[SINGLE].on())) if array else present
         features = model._seen(array, present)[0].features(view)
         covariates = present.covariates.values if present.covariates.count else None
-        seen = Seen.of(model.estimators_[key], features, covariates, present.weights)
+        seen = Seen.of(reading.shown(model.estimators_[key]), features, covariates, present.weights)
         part = LinearReport(
             seen,
             reading if key in (LINEAR, STRONGEST) else Reading(),

@@ -7,6 +7,8 @@ import numpy as np
 
 import tensorreg
 from tensorreg.estimator.base import TensorEstimator, choices, final_step
+from tensorreg.evaluation.claims.association import FLIPS
+from tensorreg.evaluation.claims.testing import Claims
 from tensorreg.evaluation.result import Evaluation
 from tensorreg.labels.labels import bare, read_mode_labels
 from tensorreg.outcomes.scores import score_called
@@ -87,6 +89,11 @@ def _inputs(found: Evaluation, model: Any) -> Iterator[str]:
         names = f" ({', '.join(study.covariates.titles)})" if study.covariates.titles else ""
         role = "were not penalised" if isinstance(model, TensorEstimator) else "were further features"
         yield f"The covariates{names} {role}."
+    if study.covariates.gaps is not None:
+        yield (
+            "Missing covariates were filled with the mean of each fold's training samples, and the tests "
+            "used only the samples that lacked none."
+        )
     if study.weighted:
         yield "Fits and scores used the samples' weights."
     if (balance := getattr(outcome, "class_weight", None)) is not None:
@@ -126,14 +133,20 @@ def _scoring(found: Evaluation) -> Iterator[str]:
     if plan is None:
         return
     if found.prefit:
-        yield "The model was not refitted. Intervals come from a jackknife over blocks of the new samples."
+        yield "The model was not refitted."
     else:
         last = plan.folds[-1]
+        is_shuffled = plan.counted and study.positions is None
+        drawn = (
+            ", with folds drawn at random"
+            if is_shuffled
+            else ", with unbroken stretches held out and a gap on each side"
+        )
         yield (
             f"Performance was estimated by nested {last.number}-fold cross-validation"
-            + (", with folds drawn at random" if plan.counted else ", on the folds given")
+            + (drawn if plan.counted else ", on the folds given")
             + f", repeated {last.repeat} times" * (last.repeat > 1)
-            + ", stratified by outcome" * (plan.counted and outcome.strata is not None)
+            + ", stratified by outcome" * (is_shuffled and outcome.strata is not None)
             + ", with each group kept in one fold" * (study.groups is not None)
             + "; all tuning used the training folds only."
         )
@@ -153,11 +166,32 @@ def _scoring(found: Evaluation) -> Iterator[str]:
     rivals += [
         "regressions on the covariates alone, with splines and interactions where BIC chose them"
     ] * bool(found.checks)
-    method = "95% t intervals" if found.prefit else "the corrected 95% t interval of Nadeau and Bengio (2003)"
-    yield (
-        f"On the same samples we compared it with {joined([*rivals, 'chance'])}, by paired differences "
-        f"with {method}."
-    )
+    yield f"On the same samples we compared it with {joined([*rivals, 'chance'])}, by paired differences."
+    if found.claims is None:
+        yield "Their 95% intervals are the corrected t intervals of Nadeau and Bengio (2003)."
+        return
+    blocks = "stretches" if study.positions is not None else "samples" if study.groups is None else "groups"
+    doubled = ", with the variance up to doubled for the overlap of the training sets" if plan.overlap else ""
+    yield f"The 95% intervals come from a jackknife over blocks of {blocks}{doubled}."
+    yield from _claims(found, found.claims)
+
+
+def _claims(found: Evaluation, claims: Claims) -> Iterator[str]:
+    study = found.study
+    freed = ["splines, products and smooth surfaces of the covariates"] if study.covariates.count else []
+    freed += ["the groups' levels"] if claims.within_groups else []
+    is_ordered = study.positions is not None or claims.alike_in_order
+    freed += ["slow trends along the order of the samples"] if is_ordered else []
+    units = "samples" if study.groups is None or claims.within_groups else "whole groups"
+    units = "stretches" if is_ordered else units
+    if claims.association_pvalue is not None:
+        yield (
+            "Association of X with the outcome was tested by the most extreme of several kernel quadratic "
+            f"forms, against {FLIPS} random sign flips of the residuals of {units}."
+        )
+    yield "The held-out predictions were tested by their covariance with the outcome's residuals."
+    if freed:
+        yield f"These tests were adjusted for {joined(freed)}."
 
 
 def _evidence(found: Evaluation, reading: Reading) -> Iterator[str]:
@@ -167,6 +201,8 @@ def _evidence(found: Evaluation, reading: Reading) -> Iterator[str]:
             f"The p-value comes from {len(test.null_scores):,} permutations{refits}, with the "
             f"{score_called(found.study.outcome.headline).called} as the statistic: {test.scheme}."
         )
+    if reading.along is not None:
+        yield reading.along.methods
     if reading.intervals is not None:
         count = reading.resamples or len(reading.intervals.resampled_weights)
         yield f"The weights' intervals come from {count:,} bootstrap refits at the chosen rank and penalties."

@@ -44,8 +44,8 @@ def score_table(contenders: Sequence[Contender]) -> Table:
 
 def scores_section(found: Evaluation) -> Section:
     scored, notes = [each for each in found.contenders if each.scores], [found.protocol]
-    if found.standard_errors:
-        notes.append(f"± is a standard error over {'blocks of samples' if found.prefit else 'the folds'}.")
+    if found.intervals:
+        notes.append("The brackets hold 95% intervals.")
     if found.baseline.scores:
         notes.append("The best figure is bold.")
     elif scored:
@@ -103,12 +103,26 @@ def _classes(found: Evaluation, table: pd.DataFrame, called: str) -> Iterator[Bl
             hits, claimed, what = y == classes[shares.argmax(1)], shares.max(1), "the likeliest class"
         caption = f"Calibration of {what}, with 95% intervals. The dashed line is perfect."
         pictures.append(Picture.of("calibration", plot.calibration_curve(hits, claimed), caption))
+        if outcome.is_binary and found.plan is not None:
+            pictures.append(_decision_curve(table, chosen, claimed))
     strips = plot.scores_by_class(y, scores[:, 0] if outcome.is_binary else scores.clip(-1e3), classes)
     pictures.append(Picture.of("predictions", strips, f"{called} scores by class, with medians. {reading}"))
     yield Row(pictures, least=290)
     yield _confusion(
         y, table["prediction"].to_numpy(), classes, outcome.positive if outcome.is_binary else None
     )
+
+
+def _decision_curve(table: pd.DataFrame, positive: object, probabilities: np.ndarray) -> Picture:
+    curves = {"this model": probabilities}
+    if (alone := f"covariates_alone_probability_{positive}") in table:
+        curves["covariates alone"] = table[alone].to_numpy()
+    figure = plot.decision_curve(table["observed"] == positive, curves, table.get("weight"))
+    caption = (
+        f"The decision curve: the net benefit of acting where the probability of {positive} reaches a "
+        "threshold. It holds for a population with this study's share of that class."
+    )
+    return Picture.of("decision_curve", figure, caption)
 
 
 def _ordered(found: Evaluation, table: pd.DataFrame, called: str) -> Iterator[Block]:
@@ -178,15 +192,21 @@ def _by_group(table: pd.DataFrame) -> list[Block]:
         return []
     names = [name for name in _BY_GROUP if name in table] or list(table.columns[2:3])
     rows = [
-        [
-            site["group"],
-            f"{site['samples']:,}",
-            *("" if np.isnan(site[k]) else f"{site[k]:z.3g}" for k in names),
-        ]
+        [site["group"], f"{site['samples']:,}", *(_site_cell(site, name) for name in names)]
         for site in table.to_dict("records")
     ]
     header = ["", "samples", *(score_called(name).heading for name in names)]
-    return [Heading("By site or group", "each scored on its own"), Table(header, rows, compact=True)]
+    return [
+        Heading("By site or group", "each scored on its own, with 95% intervals"),
+        Table(header, rows, compact=True),
+    ]
+
+
+def _site_cell(site: dict[str, float], name: str) -> str | Cell:
+    if np.isnan(site[name]):
+        return ""
+    lower, upper = (site.get(f"{name}_{end}", np.nan) for end in ("lower", "upper"))
+    return Cell(f"{site[name]:z.3g}", note="" if np.isnan(lower) else f"({lower:z.2g} to {upper:z.2g})")
 
 
 DETAILS: dict[str, Callable[[Evaluation, pd.DataFrame, str], Iterator[Block]]] = {

@@ -10,6 +10,7 @@ from tensorreg.evaluation.result import Evaluation
 from tensorreg.inference.activation import Seen
 from tensorreg.labels.labels import bare, read_mode_labels
 from tensorreg.outcomes.choose import readout_of, without_samples
+from tensorreg.report.along.section import along_section
 from tensorreg.report.common import answer_section, methods_section, mode_facts, run_section, warnings_section
 from tensorreg.report.ensemble import ensemble_sections
 from tensorreg.report.entries.section import entries_section
@@ -23,8 +24,10 @@ from tensorreg.report.words import listed
 
 
 def supervised_page(found: Evaluation, reading: Reading) -> Page:
+    reading = reading.facing(found.study.outcome)
     model, answer, X = final_step(found.model), found.answer, found.study.X
     doubt = False in (answer["better_than_chance"], answer["better_than_covariates"]) or found.near_twins > 0
+    doubt = doubt or (found.claims is not None and found.claims.leaks_by_order)
     sizes = "; ".join(map(sample_size, X.values() if isinstance(X, Mapping) else [X]))
     subtitle = f"{found.study.n:,} samples of {sizes}"
     return Page(
@@ -34,6 +37,7 @@ def supervised_page(found: Evaluation, reading: Reading) -> Page:
             answer_section(answer["verdict"], answer["text"], doubt),
             warnings_section(found.warnings),
             scores_section(found),
+            along_section(reading.along),
             *_model_sections(found, reading, doubt),
             entries_section(found.study, reading, found.study.outcome.rises(found.target_name)),
             Section("Data", [Facts(_data_facts(found, reading))]),
@@ -49,7 +53,7 @@ def _model_sections(found: Evaluation, reading: Reading, doubt: bool) -> list[Se
         return []
     if not isinstance(model, SupervisedModel):
         return list(ensemble_sections(found, reading, _signs(found, model)))
-    linear = LinearReport(Seen.of(model, X, **given), reading, _signs(found, model))
+    linear = LinearReport(Seen.of(reading.shown(model), X, **given), reading, _signs(found, model))
     blocks: list[Block] = [Text("Given the answer above, what follows may be noise.")] * (
         doubt and bool(model.coef_.any())
     )
@@ -62,7 +66,8 @@ def _model_sections(found: Evaluation, reading: Reading, doubt: bool) -> list[Se
 
 def _signs(found: Evaluation, model: TensorEstimator) -> str:
     outcome = found.study.outcome
-    if outcome.has_labels:  # new samples may have classes that the model lacks
+    # New samples may have classes that the model lacks.
+    if outcome.has_labels and len(getattr(outcome, "classes", ())) > 2:
         outcome = without_samples(readout_of(model))
     return f"red goes with {outcome.rises(found.target_name)}."
 

@@ -10,7 +10,7 @@ from tensorreg.labels.columns import match_columns, read_column_names, read_tabl
 from tensorreg.labels.labels import is_pandas, label_text, take_samples
 from tensorreg.labels.names import listing, repeated
 from tensorreg.samples.convert import check_array_like
-from tensorreg.study.levels import Levels, code_levels, declare_categories
+from tensorreg.study.levels import Levels, code_levels, declare_categories, with_missing_level
 from tensorreg.study.matching import Data
 
 # What text such as "1", "2" and "3" is. `fit` reads it as a quantity, and `evaluate` as levels.
@@ -31,23 +31,59 @@ class Covariates:
     names: np.ndarray | None = None  # a level's column is "site=b"
     levels: Levels = field(default_factory=dict)
     given: Data = None  # the pandas table that they came in, if some are text
+    gaps: np.ndarray | None = None  # (n, q): the values that were missing, and hold their column's mean
 
     @classmethod
     def read(
-        cls, given: Data, count: int, numeric_text: NumericText = "quantity", coding: Coding | None = None
+        cls,
+        given: Data,
+        count: int,
+        numeric_text: NumericText = "quantity",
+        coding: Coding | None = None,
+        fills: bool = False,
     ) -> Self:
+        """If it `fills`, a gap in text is a level of its own, and a gap in numbers is their mean."""
         if given is None:
             return cls(np.zeros((count, 0)))
         check_array_like(given, "covariates")
         _check_names(given)
         if coding is None and numeric_text == "levels":
             given = declare_categories(given)
+        if fills:
+            given = with_missing_level(given)
         coded, levels = code_levels(given, None if coding is None else coding.levels or {})
         if coding is not None:
             coded = match_columns(coded, coding.names, "covariates")
-        table = read_table(coded, "covariates", count)
+        table = read_table(coded, "covariates", count, takes_gaps=fills)
         table = table[:, None] if table.ndim == 1 else table
-        return cls(table, read_column_names(coded), levels, given if levels else None)
+        gaps = np.isnan(table)
+        read = cls(
+            table, read_column_names(coded), levels, given if levels else None, gaps if gaps.any() else None
+        )
+        return read.filled_from(np.arange(count))
+
+    def filled_from(self, train: np.ndarray) -> Self:
+        """With every gap set to the mean of its column over the `train` rows that have a value."""
+        if self.gaps is None:
+            return self
+        known = np.ma.masked_array(self.values[train], self.gaps[train])
+        for column in np.flatnonzero(known.count(0) == 0)[:1]:
+            name = repr(self.titles[column]) if self.titles else f"in column {column}"
+            raise ValueError(
+                f"The covariate {name} has no value in any training sample to fill its gaps from."
+            )
+        values = np.where(self.gaps, known.mean(0).data, self.values)
+        given = self.given
+        if given is not None and self.titles:
+            given = given.rename(columns=str)
+            for column in np.flatnonzero(self.gaps.any(0)):
+                given[self.titles[column]] = values[:, column]
+        return replace(self, values=values, given=given)
+
+    @property
+    def is_complete(self) -> np.ndarray:
+        """For each sample, whether it had a value in every column of numbers."""
+        return np.ones(len(self.values), bool) if self.gaps is None else self.gaps.sum(1) == 0
 
     @property
     def count(self) -> int:
@@ -59,7 +95,8 @@ class Covariates:
 
     def take(self, rows: np.ndarray) -> Self:
         given = None if self.given is None else take_samples(self.given, rows)
-        return replace(self, values=self.values[rows], given=given)
+        gaps = None if self.gaps is None else self.gaps[rows]
+        return replace(self, values=self.values[rows], given=given, gaps=gaps)
 
     def as_given(self, index: np.ndarray | None = None) -> Data:
         """With their names and their text, for a public `fit`. `index` holds the ids that X has."""
@@ -106,6 +143,11 @@ class Covariates:
             else:
                 sets.append([column])
         return sets
+
+    @property
+    def larger_factors(self) -> list[list[int]]:
+        """The columns of each factor, known or guessed, that has more than two levels."""
+        return [columns for columns in [*self.factors.values(), *self._guessed_factors()] if len(columns) > 1]
 
     def seen_from(self, train: np.ndarray) -> np.ndarray:
         """`values`, in which a level that `train` lacks, such as a held-out site, is its mean level.

@@ -15,6 +15,8 @@ if TYPE_CHECKING:
 Shares = dict[str, float]  # of the training samples at each level; the first is the reference
 Levels = dict[str, Shares]  # by covariate
 
+MISSING_LEVEL = "not recorded"
+
 
 def code_levels(covariates: Any, fitted: Levels | None = None) -> tuple[Any, Levels]:
     """A pandas table as numbers, and the levels of its columns of text, unless a fit has them.
@@ -76,6 +78,16 @@ def declare_categories(covariates: Any) -> Any:
     table = table.copy()
     for name in texts:
         table[name] = table[name].astype(object).map(as_text, "ignore").astype("category")
+    return table
+
+
+def with_missing_level(covariates: Any) -> Any:
+    """A table from `declare_categories`, in which the gaps of each categorical column are one more level."""
+    if not is_pandas(covariates) or covariates.ndim == 1:
+        return covariates
+    table = covariates.copy()
+    for name, column in covariates.select_dtypes("category").items():
+        table[name] = column.astype(object).where(column.notna(), MISSING_LEVEL).astype("category")
     return table
 
 

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
+from datetime import date
 from functools import cached_property
 from typing import Self
 
@@ -43,6 +44,7 @@ class Study:
     ranks: np.ndarray | None = None
     is_in_given_order: bool = True  # false if the arrays of a dict give the samples no order
     only_predicts: bool = False  # true in a fold, where the parts of a blend need no summary
+    positions: np.ndarray | None = None  # (n,): each sample's time, if neighbours in time may be alike
 
     @classmethod
     def read(
@@ -57,10 +59,14 @@ class Study:
         expects: Expectation,
         numeric_text: NumericText = "quantity",
         coding: Coding | None = None,
+        order: Data = None,
+        fill_covariates: bool = False,
     ) -> Self:
         """`expects` says how to read y. New samples for a fitted model come with the `coding` of its fit."""
         columns = {"y": y, "covariates": covariates, "sample_weight": sample_weight}
         columns |= {"groups": groups, "offset": offset}
+        by_rows = _is_rows(order)
+        columns |= {} if by_rows or order is None else {"order": order}
         for name, column in columns.items():
             check_array_like(column, name)
         paired = pair_rows(_read_arrays(X), columns)
@@ -78,7 +84,7 @@ class Study:
         return cls(
             {name: Array(array) for name, array in paired.arrays.items()},
             outcome,
-            Covariates.read(given["covariates"], shape[0], numeric_text, coding),
+            Covariates.read(given["covariates"], shape[0], numeric_text, coding, fill_covariates),
             weights,
             None if groups is None else read_groups(given["groups"], shape[0]),
             shift,
@@ -86,6 +92,7 @@ class Study:
             sample_weight is not None,
             None if checkpoint.begun_in_given_order() else id_ranks(leader),
             paired.is_in_given_order,
+            positions=np.arange(shape[0]) if by_rows else _read_positions(given.get("order"), shape[0]),
         )
 
     def __setstate__(self, state: dict[str, Data]) -> None:
@@ -178,7 +185,14 @@ class Study:
             offset=chosen(self.offset),
             ids=chosen(self.ids),
             ranks=chosen(self.ranks),
+            positions=chosen(self.positions),
         )
+
+    def filled_from(self, train: np.ndarray) -> Self:
+        """With the gaps in its covariates filled from the `train` rows alone."""
+        if self.covariates.gaps is None:
+            return self
+        return replace(self, covariates=self.covariates.filled_from(train))
 
     def with_array(self, array: Array) -> Self:
         return replace(self, arrays={SINGLE: array})
@@ -245,6 +259,26 @@ def read_weights(sample_weight: Data, count: int) -> np.ndarray:
     if not weights.any():
         raise ValueError("sample_weight must contain at least one non-zero weight; all are zero.")
     return weights
+
+
+def _is_rows(order: Data) -> bool:
+    if isinstance(order, str) and order != "rows":
+        raise ValueError(f"order must be 'rows', or hold each sample's time or position; got {order!r}.")
+    return isinstance(order, str)
+
+
+def _read_positions(order: Data, count: int) -> np.ndarray | None:
+    """Numbers, dates or durations, as numbers."""
+    if order is None:
+        return None
+    times = to_numpy(order)
+    if times.dtype.kind == "O" and all(isinstance(time, date) or is_absent(time) for time in times.flat):
+        import pandas as pd
+
+        times = pd.to_datetime(times.ravel(), utc=True).tz_localize(None).to_numpy()
+    if times.dtype.kind in "mM" and times.size:
+        times = (times - np.sort(times, axis=None)[0]) / np.timedelta64(1, "s")
+    return read_numbers(times, "order", count)
 
 
 def read_groups(groups: Data, count: int) -> np.ndarray:

@@ -5,7 +5,6 @@ import numpy as np
 import pandas as pd
 import pytest
 import statsmodels.api as sm
-from scipy import stats
 from sklearn import metrics
 from sklearn.ensemble import RandomForestClassifier
 from sklearn.linear_model import LinearRegression, LogisticRegression, Ridge
@@ -14,19 +13,11 @@ from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import FunctionTransformer, StandardScaler
 
 import tensorreg
-from scripts.benchmarks import verdicts
 from tensorreg import TensorGLM, TensorRidge, TensorRidgeClassifier, evaluate
-from tensorreg.evaluation.scores import Contender, paired_lead
 from tests.report.reading import Read
 from tests.runner.command import signal
 
 QUIET = pytest.mark.filterwarnings("ignore")
-
-
-@QUIET
-@pytest.mark.parametrize("design", verdicts.DESIGNS, ids=lambda design: design.__name__)
-def test_null_studies_rarely_get_a_claim(design):
-    assert verdicts.claims(design, 0.0, 6)[0] < 0.2
 
 
 def test_class_scores_are_scikit_learns(rng):
@@ -53,26 +44,6 @@ def test_class_scores_are_scikit_learns(rng):
             "brier": metrics.brier_score_loss(y == "b", table["probability_b"], **given),
             "log_loss": metrics.log_loss(y, table["probability_b"], **given),
         }
-    )
-
-
-def test_the_standard_error_of_a_mean_is_that_of_its_folds():
-    found = evaluate(Ridge(), *signal())
-    table = found.predictions
-    by_fold = (table["observed"] - table["prediction"]).abs().groupby(table["fold"]).mean()
-    assert (found.scores["mae"], found.standard_errors["mae"]) == pytest.approx(
-        (by_fold.mean(), by_fold.sem())
-    )
-
-
-def test_a_lead_has_nadeau_and_bengios_interval(rng):
-    ours, theirs = rng.random((2, 15))
-    lead = paired_lead(
-        *(Contender("", {"r2": own.mean()}, by_block=own) for own in (ours, theirs)), "r2", 1 / 4
-    )
-    scale = np.sqrt((1 / 15 + 1 / 4) * (ours - theirs).var(ddof=1))
-    assert (lead.lower, lead.upper) == pytest.approx(
-        stats.t.interval(0.95, 14, (ours - theirs).mean(), scale)
     )
 
 

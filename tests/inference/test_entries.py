@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 import tensorreg
-from scripts.benchmarks import verdicts
+from scripts.benchmarks import designs
 from tensorreg import entry_test
 from tensorreg.inference.permuting.exchange import Exchange
 from tensorreg.samples import StreamedSamples
@@ -32,9 +32,9 @@ def test_many_classes_get_an_f_statistic(rng):
     assert_allclose(entry_test(X, y, n_permutations=9).statistics, expected)
 
 
-@pytest.mark.parametrize("design", [verdicts.age_curve, verdicts.one_patient_out])
+@pytest.mark.parametrize("design", [designs.age_curve, designs.one_patient_out])
 def test_the_family_wise_error_is_held(design):
-    studies = (design(verdicts.Draw(np.random.default_rng(seed), 0.0)) for seed in range(40))
+    studies = (design(designs.Draw(np.random.default_rng(seed), 0.0)) for seed in range(40))
     given = ({key: own for key, own in data.items() if key not in ("estimator", "cv")} for data in studies)
     assert sum(entry_test(**data, n_permutations=39).pvalues.min() <= 0.05 for data in given) <= 5
 

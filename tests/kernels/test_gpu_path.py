@@ -8,6 +8,7 @@ import torch
 from sklearn.base import clone, is_classifier, is_regressor
 
 import tensorreg as tr
+from scripts.check_gpu import uses
 from tensorreg.models.parafac.inputs import read_tensor
 from tensorreg.models.parafac.solver.rows import solve_rows
 from tests.kernels.simulated import simulated_gpu
@@ -258,3 +259,10 @@ def test_cholesky_gives_the_cpus_scores_even_where_a_sample_does_not_determine_t
     with simulated_gpu() as activity:
         np.testing.assert_allclose(scores("cuda"), expected, atol=1e-9)
     assert activity.operations["linalg_cholesky_ex"] == 1
+
+
+@pytest.mark.parametrize("use", [uses.claims, uses.along], ids=lambda use: use.__name__)
+def test_the_verdicts_tests_and_the_windows_run_on_the_device(use):
+    with simulated_gpu():
+        found = use("cuda")
+    np.testing.assert_allclose(found, use("cpu"), atol=1e-6)

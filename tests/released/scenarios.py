@@ -123,13 +123,15 @@ def evaluation(name, design):
 def answers_of_evaluation(result):
     answers = {f"predictions {key}": column.to_numpy() for key, column in result.predictions.items()}
     for rival in [*result.contenders, result.chance, *result.checks, *result.variants]:
-        answers[f"scores of {rival.name}"] = [*rival.scores.values(), *rival.standard_errors.values()]
+        answers[f"scores of {rival.name}"] = list(rival.scores.values())
     if result.permutation_test is not None:
         test = result.permutation_test
         answers["permutations"] = [test.score, test.pvalue, *test.null_scores]
     if len(result.by_group):
         answers["sites"] = result.by_group["group"].to_numpy()
-        answers["scores of sites"] = result.by_group.drop(columns="group").to_numpy(float)
+        answers["scores of sites"] = result.by_group.filter(regex="^(?!group$|.*_lower$|.*_upper$)").to_numpy(
+            float
+        )
     return answers | {"verdict": result.answer["verdict"]}
 
 

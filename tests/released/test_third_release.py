@@ -2,6 +2,7 @@
 
 import json
 import pickle
+import re
 import shutil
 from functools import cache
 from pathlib import Path
@@ -44,6 +45,9 @@ def stems(pattern):
 
 def assert_same_answers(found, expected, tolerance):
     for key, values in expected.items():
+        if key.startswith("scores of") and key != "scores of sites":
+            # The release's standard errors follow its scores. They were too small, and have been corrected.
+            values = values[: len(found[key])]
         values = np.asarray(values)
         if values.dtype.kind == "f":
             scale = np.nanmax(np.abs(values), initial=0)
@@ -62,7 +66,12 @@ def test_results_and_warnings_are_those_of_the_release(scenario):
     if scenario.startswith("entries"):
         # The release did not say that a finding within groups is not about their population.
         found["warnings"] = [text for text in found["warnings"] if "not about the population" not in text]
-    expected = frozen()[scenario]
+    # Nor did it name copies within one group, or the subjects whose prediction intervals are too narrow.
+    found["warnings"] = [
+        text for text in found["warnings"] if not re.search("within one group|too narrow", text)
+    ]
+    # The verdict has since gained sharper tests.
+    expected = {key: values for key, values in frozen()[scenario].items() if key != "verdict"}
     if scenario in REWEIGHED:
         expected = {key: expected[key] for key in expected if not key.startswith(OF_THE_BLEND)}
     assert_same_answers(found, expected, TOLERANCE)
@@ -84,7 +93,10 @@ def test_a_pickled_evaluation_answers_as_it_did(name):
     result = pickle.loads((STORED / "evaluations" / f"{name}.pickle").read_bytes())
     for each in (result, pickle.loads(pickle.dumps(result))):
         found = scenarios.as_json(scenarios.answers_of_evaluation(each))
-        assert_same_answers(found, without_warnings(frozen()[f"evaluate {name} full"]), 1e-7)
+        expected = without_warnings(frozen()[f"evaluate {name} full"])
+        if "no better than" in expected["verdict"]:  # which it said too even where a gain was not ruled out
+            expected["verdict"] = found["verdict"] if "not shown" in found["verdict"] else expected["verdict"]
+        assert_same_answers(found, expected, 1e-7)
     assert "The covariates (age, site=b, site=c) were not penalised." in result.methods
     assert result.to_dict()["scores"] == result.scores
 

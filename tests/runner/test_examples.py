@@ -38,15 +38,14 @@ def follow(request, tmp_path, monkeypatch):
 
 
 def test_connectomes(follow):
-    blend, tested = follow("HCP.rda")
+    [blend] = follow("HCP.rda")
     record = blend.metrics
     assert (record["answer"]["score"], record["answer"]["covariates_score"]) == pytest.approx(
-        (0.77, 0.68), abs=0.03
+        (0.76, 0.68), abs=0.03
     )
-    assert "adds to the covariates is not shown" in blend.page and record["answer"]["better_than_chance"]
+    assert record["answer"]["better_than_covariates"] and record["answer"]["association_pvalue"] < 0.01
     assert record["blend"]["ridge"] > 0.5 and 0.55 < record["summary_fidelity"] < 0.75
     assert not blend.table("stability")["stable"].any()
-    assert tested.metrics["answer"]["pvalue"] < 0.05 and "adds to the covariates" in tested.page
     pattern = np.load(blend.folder / "pattern.npy")
     assert pattern[:34, 34:].mean() < -2 * abs(pattern[:34, :34].mean())
 

@@ -21,13 +21,16 @@ weights: null
 offset: null
 # true leaves out samples that have no row, lack one of these values or have gaps; variables keeps those with gaps.
 drop_incomplete: false
+# true keeps the samples that lack a covariate, and fills it within each training fold.
+fill_covariates: null
 # true takes the rows in the order of an array's samples, even where their ids disagree.
 by_order: null
 
 # Numbers that stand for a missing value, in the samples and in the table, such as [-9,-9999].
 missing_values: null
 
-# The order of a mode's labels, such as {visit:[screening,baseline,follow-up]}.
+# The order of the samples, if neighbours may be alike: a column of times or batch numbers, or rows.
+# Or the order of a mode's labels, such as {visit:[screening,baseline,follow-up]}. Or a list of both.
 order: null
 
 # For text files; null detects. For example cp1250, semicolon and comma.

@@ -6,7 +6,7 @@ the furthest of those, and not by their standard deviation, keeps counts and hea
 
 import warnings
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import torch
@@ -25,6 +25,11 @@ _MOST_WILD = 0.1  # the share of samples that can be exceptions; more are a seco
 # one, which measures the tail, within these bounds. For Gaussian values that is 10 to 15 standard deviations.
 _LEAST_GAP, _WIDEST_GAP = 4.0, 50.0
 _SMALL_STUDY = 30.0  # n samples show a range only roughly, so the gap grows by this over n
+# A sample is too small if its largest value is this many times smaller than a wild one's would be. A few
+# entries can all be near 0 by chance, so a sample needs some number of them.
+_FAINT = 5.0
+_FEWEST_ENTRIES = 4
+_FAINT_COVARIATE = 1e-4  # of its band. No study of new samples keeps that close to 0.
 # Some entries are also judged in their own units: all of a small sample, and a draw from a large one.
 _WATCHED_ENTRIES, _WATCHED_VALUES, _SCALE_SAMPLES = 2**12, 2**22, 128
 
@@ -77,6 +82,9 @@ class Ranges:
     bands: np.ndarray  # (2, k): their centres, and how far from those they may lie
     covariates: np.ndarray  # (2, q): the same
     symmetries: tuple[Symmetry, ...] = ()
+    # The largest magnitude in a typical sample, and the least that it may be. Earlier releases have 0.
+    size: float = 0.0
+    least_size: float = 0.0
 
 
 @dataclass(frozen=True)
@@ -108,9 +116,13 @@ def learn_ranges(
     centre, spread = _centre_and_spread(seen, np.flatnonzero(used))
     limit = _limit(_furthest_entries(seen, centre, spread)[used])
     bands = np.stack([centre, limit * spread])[:, seen.columns]
-    return Ranges(
-        level, _limit(np.maximum(high - level, level - low)), entries, bands, _bands(covariates[used])
-    )
+    reach = _limit(np.maximum(high - level, level - low))
+    ranges = Ranges(level, reach, entries, bands, _bands(covariates[used]))
+    sizes = np.maximum(high, -low)
+    if seen.by_entry[0].size < _FEWEST_ENTRIES or not sizes.any():
+        return ranges
+    sizes = sizes[sizes > 0]
+    return replace(ranges, size=float(np.median(sizes)), least_size=1 / (_FAINT * _limit(1 / sizes)))
 
 
 def check_samples(
@@ -132,7 +144,35 @@ def check_samples(
             index = np.unravel_index(ranges.entries[suspects[column]], naming.shape)
             place = f"entry ({', '.join(map(str, index))})"
         _warn("X", wild, naming, f"{place} is {value:.4g}", bands[0, column], used is None)
+    _check_sizes(ranges, seen, naming, used, wild)
     _check_columns("covariates", covariates, ranges.covariates, naming, used)
+    if used is None:
+        _check_covariate_sizes(covariates, ranges.covariates, naming)
+
+
+def _check_sizes(
+    ranges: Ranges, seen: Survey, naming: Naming, used: np.ndarray | None, named: np.ndarray
+) -> None:
+    """Warn of samples whose values are all tiny, as volts are among microvolts. An empty one is fine."""
+    sizes = np.maximum(seen.by_sample[1], -seen.by_sample[0])
+    is_faint = (sizes > 0) & (sizes < ranges.least_size) & (True if used is None else used)
+    if (faint := np.setdiff1d(np.flatnonzero(is_faint), named)).size:
+        finding = f"the largest magnitude is {sizes[faint[0]]:.4g}"
+        _warn("X", faint, naming, finding, ranges.size, used is None)
+
+
+def _check_covariate_sizes(table: np.ndarray, bands: np.ndarray, naming: Naming) -> None:
+    sizes = np.abs(table).max(0, initial=0)
+    is_faint = (
+        (sizes < _FAINT_COVARIATE * bands[1]) & np.isfinite(bands[1]) & (np.count_nonzero(table, 0) > 2)
+    )
+    for column in np.flatnonzero(is_faint & (_excess(table, bands).max(0, initial=0) <= 1))[:1]:
+        finding = f"{_covariate(naming, column)} is {table[0, column]:.4g}"
+        _warn("covariates", np.arange(len(table)), naming, finding, bands[0, column], True)
+
+
+def _covariate(naming: Naming, column: int) -> str:
+    return f"column {column}" if naming.covariates is None else repr(str(naming.covariates[column]))
 
 
 def check_target(y: np.ndarray, naming: Naming, used: np.ndarray) -> None:
@@ -165,7 +205,7 @@ def _check_columns(
         column = int(excess[wild[0]].argmax())
         place = "the value" if table.shape[1] == 1 else f"column {column}"
         if source == "covariates" and naming.covariates is not None:
-            place = repr(str(naming.covariates[column]))
+            place = _covariate(naming, column)
         _warn(
             source, wild, naming, f"{place} is {table[wild[0], column]:.6g}", bands[0, column], used is None
         )

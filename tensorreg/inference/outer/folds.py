@@ -11,14 +11,13 @@ import numpy as np
 from sklearn.model_selection import check_cv
 
 from tensorreg.estimator.arguments import check_integer
+from tensorreg.inference.outer.stretches import STRETCHES, stretch_splits, stretches
 from tensorreg.labels.messages import caller_level
-from tensorreg.outcomes.base import Outcome
 from tensorreg.selection.folds import Split, counted_splits
 from tensorreg.study.study import Study
 
-# The jackknife leaves out at most so many parts in turn: of several folds, and of a single one.
-_BLOCKS = 10
-_BLOCKS_OF_ONE_FOLD = 20
+_BLOCKS = 50  # the jackknife leaves out at most so many parts in turn
+_FEWEST_BLOCKS = 3
 _MOST_REPEATS = 1000
 
 
@@ -45,33 +44,43 @@ class Plan:
 
     folds: list[Fold]
     blocks: np.ndarray  # of the jackknife
-    overlap: float  # samples tested for each one trained on; 0 where one model predicts them all
+    # The variance that overlapping training sets add to a score, as a share of the blocks' own variance. It
+    # is 0 where one model predicts all the samples.
+    overlap: float
     pooled: bool  # whether samples of different folds are compared
     counted: bool = True  # whether the folds were drawn here
+    units_per_sample: float = 1.0
 
     @classmethod
-    def of(cls, folds: list[Fold], study: Study, seed: int, counted: bool = True) -> Self:
-        outcome = study.outcome
-        test = folds[0].test
-        if len(folds) == 1:
-            blocks = np.zeros(len(outcome.weights), int)
-            groups = study.groups if len(np.unique(study.units[test])) > 2 else None
-            splits = (
-                counted_splits(_BLOCKS_OF_ONE_FOLD, test, groups, outcome.strata, seed)
-                if test[1:].size
-                else []
-            )
-            for number, (_, rows) in enumerate(splits):
-                blocks[rows] = number
-            return cls(folds, blocks[test], 0.0, False, counted)
-        numbers = np.concatenate([np.full(len(fold.test), fold.number) for fold in folds])
-        first = np.concatenate([fold.test for fold in folds if fold.repeat == 1])
-        share = float(
-            np.mean([len(fold.test) for fold in folds]) / np.mean([len(fold.train) for fold in folds])
+    def of(cls, folds: list[Fold], study: Study, counted: bool = True) -> Self:
+        plan = cls(folds, np.zeros(0, int), 0.0, False, counted)
+        first = plan.repeats == 1
+        is_single = len(folds) == 1
+        pooled = not is_single and study.outcome.needs_pooling(plan.rows[first], plan.numbers[first])
+        return replace(plan, pooled=pooled).with_blocks(study, is_single)
+
+    def with_blocks(self, study: Study, is_single: bool) -> Self:
+        """Blocks of whole groups, or of unbroken stretches. They do not depend on the folds or on a seed.
+
+        Unless a single model made all the predictions, a sample also trains the models that predict the
+        others. That can double the variance of a score, which `overlap` allows for.
+        """
+        rows = np.unique(self.rows)
+        units = np.unique(study.units[rows], return_inverse=True)[1]
+        has_groups = study.groups is not None and units.max() + 1 >= _FEWEST_BLOCKS
+        if not has_groups:
+            units = np.unique(np.argsort(study.order)[rows], return_inverse=True)[1]
+        if study.positions is None:
+            # A fixed shuffle keeps the blocks from falling in step with a design's classes or sites.
+            blocks = np.random.default_rng(0).permutation(units.max() + 1)[units] % _BLOCKS
+        else:
+            blocks = stretches(study.positions[rows], units if has_groups else None, STRETCHES)
+        return replace(
+            self,
+            blocks=blocks[np.searchsorted(rows, self.rows)],
+            overlap=0.0 if is_single else 1 / (int(blocks.max()) + 1),
+            units_per_sample=(int(units.max()) + 1) / len(rows),
         )
-        overlap = max(share, 1 / (min(numbers.max(), _BLOCKS) - 1) if numbers.max() > 1 else 0)
-        pooled = outcome.needs_pooling(first, numbers[: len(first)])
-        return cls(folds, numbers % _BLOCKS, overlap, pooled, counted)
 
     @classmethod
     def of_splits(cls, splits: list[Split], repeats: list[int] | None, pooled: bool) -> Self:
@@ -102,10 +111,20 @@ class Plan:
 
 
 def outer_plan(study: Study, cv: Any, repeats: int, seed: int) -> Plan:
-    """A count gives shuffled folds, stratified and with groups kept whole; fewer where those run out."""
+    """A count gives shuffled folds, stratified and with groups kept whole; fewer where those run out.
+
+    If the samples have an order, it gives unbroken stretches instead.
+    """
     outcome = study.outcome
     counted = isinstance(cv, Number | str) or cv is None
-    if counted:
+    if counted and study.positions is not None:
+        if repeats != 1:
+            raise ValueError("repeats draws new folds, but with order= the folds are fixed stretches.")
+        rows = study.used
+        units = None if study.groups is None else study.units[rows]
+        splits = stretch_splits(study.positions[rows], units, check_integer("cv", cv, 2))
+        drawn = [[(rows[train], rows[test]) for train, test in splits]]
+    elif counted:
         count = check_integer("cv", cv, 2)
         draws = np.random.default_rng(seed).integers(2**32, size=repeats)
         drawn = [counted_splits(count, study.used, study.groups, outcome.strata, int(draw)) for draw in draws]
@@ -120,12 +139,12 @@ def outer_plan(study: Study, cv: Any, repeats: int, seed: int) -> Plan:
         for number, split in enumerate(splits, 1)
     ]
     for fold in folds:
-        if lack := _obstacle(outcome, fold, study):
+        if lack := obstacle_to(fold, study):
             raise ValueError(
                 f"Outer fold {fold.number} would train on {lack}. Use other folds, or fit without scoring "
                 "(task.folds=0 in the runner)."
             )
-    return Plan.of(folds, study, seed, counted)
+    return Plan.of(folds, study, counted)
 
 
 def split_by(splitter: Any, study: Study, seed: int, y: np.ndarray) -> list[Split]:
@@ -154,10 +173,11 @@ def split_by(splitter: Any, study: Study, seed: int, y: np.ndarray) -> list[Spli
     return splits
 
 
-def _obstacle(outcome: Outcome, fold: Fold, study: Study) -> str | None:
+def obstacle_to(fold: Fold, study: Study) -> str | None:
+    """What the fold's training rows have that is too little to learn from, if so."""
     if len(np.unique(study.units[fold.train])) < 2:
         return "one sample" if study.groups is None else "at most one of the groups, and tuning needs two"
-    lack = outcome.obstacle(fold.train)
+    lack = study.outcome.obstacle(fold.train)
     return lack and lack + ("" if study.groups is None else ", given the groups")
 
 

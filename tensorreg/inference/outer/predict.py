@@ -112,8 +112,11 @@ def cross_predict(
     `step` is given each fold's work, so that it can store the result or read it back.
     """
 
+    def predicted(fold: Fold) -> Prediction:
+        return predictor(study.filled_from(fold.train), fold, values, plan.pooled)
+
     def recorded(fold: Fold) -> Record:
-        return predictor(study, fold, values, plan.pooled).to_record()
+        return predicted(fold).to_record()
 
     folds = (
         plan.folds
@@ -121,6 +124,6 @@ def cross_predict(
         else track(plan.folds, f"Folds of {len(values.values)} responses", verbose)
     )
     if step is None:
-        return HeldOut([predictor(study, fold, values, plan.pooled) for fold in folds], plan.pooled)
+        return HeldOut([predicted(fold) for fold in folds], plan.pooled)
     records = (step(fold, partial(recorded, fold)) for fold in folds)
     return HeldOut([Prediction.from_record(record, study.outcome) for record in records], plan.pooled)

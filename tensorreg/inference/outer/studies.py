@@ -32,7 +32,7 @@ _PUBLIC_METHODS = ("fit", "predict", "predict_proba", "decision_function")
 def read_study(
     estimator: Estimator, X: Data, y: Data, positive: object = None, fitted: bool = False, **columns: Data
 ) -> Study:
-    """`columns` are the covariates, sample_weight, groups and offset. A `fitted` model brings its classes."""
+    """`columns` are the further arguments of `Study.read`. A `fitted` model brings its classes."""
     expects = replace(_expectation(estimator, y, fitted), positive=positive)
     if fitted and isinstance(estimator, Learner):
         X = estimator._aligned(X)

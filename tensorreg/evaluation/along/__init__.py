@@ -1,0 +1,1 @@
+"""`evaluate_along`: when, or in which band, X predicts."""

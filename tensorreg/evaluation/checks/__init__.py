@@ -1,0 +1,1 @@
+"""Checks of a study for what would make its held-out scores too good."""

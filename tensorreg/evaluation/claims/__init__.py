@@ -1,0 +1,1 @@
+"""The tests behind the verdict: whether X goes with y, and whether the model predicts it."""
