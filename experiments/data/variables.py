@@ -124,6 +124,7 @@ class Variables:
             fields |= {
                 "y": y,
                 "target_name": self.target.name,
+                "positive": _later_level(self.target) if y.dtype.kind == "U" else None,
                 "grades": options.grades or list(self.target.order or self.target.value_labels),
             }
         if fitted is None:
@@ -208,6 +209,13 @@ def _times(column: Column) -> np.ndarray:
 def _categories(column: Column) -> np.ndarray:
     """The text of a covariate. A gap that is left by now is to be a level of its own."""
     return np.where(column.missing(), MISSING_LEVEL, column.text())
+
+
+def _later_level(target: Column) -> str | None:
+    """Of two classes, the one that the source lists later: the higher code, or a factor's second level."""
+    present = set(target.text().tolist())
+    levels = [level for level in target.levels if level in present]
+    return levels[1] if len(levels) == len(present) == 2 else None
 
 
 def _finite(column: Column, values: np.ndarray) -> np.ndarray:

@@ -131,7 +131,7 @@ class Expectation:
             known = self.fitted.classes
             classes = known if np.isin(labels, known).all() else np.union1d(known, classes)
         shift = None if offset is None else read_class_offset(offset, classes, len(weights))
-        place = 1 if self.positive is None else _place_of(self.positive, classes)
+        place = _later_class(y, classes) if self.positive is None else _place_of(self.positive, classes)
         return Classes(labels, weights, shift, place, self.class_weight, self.link, classes=classes)
 
     def _read_grades(self, y: object, weights: np.ndarray) -> Ordered:
@@ -187,6 +187,14 @@ def _read_labels(y: object) -> np.ndarray:
             "if it holds ids, pass it as groups. Otherwise merge classes."
         )
     return labels
+
+
+def _later_class(y: object, classes: np.ndarray) -> int:
+    """Of two classes, the one that a Categorical lists later, as value labels do; else the later sorted."""
+    listed = [
+        name for name in getattr(getattr(y, "dtype", None), "categories", ()) if name in classes.tolist()
+    ]
+    return classes.tolist().index(listed[1]) if len(listed) == len(classes) == 2 else 1
 
 
 def _place_of(positive: object, classes: np.ndarray) -> int:

@@ -10,6 +10,7 @@ from tensorreg.evaluation.result import Evaluation
 from tensorreg.inference.activation import Seen
 from tensorreg.labels.labels import bare, read_mode_labels
 from tensorreg.outcomes.choose import readout_of, without_samples
+from tensorreg.outcomes.classes import Classes
 from tensorreg.report.along.section import along_section
 from tensorreg.report.common import answer_section, methods_section, mode_facts, run_section, warnings_section
 from tensorreg.report.ensemble import ensemble_sections
@@ -83,6 +84,8 @@ def _data_facts(found: Evaluation, reading: Reading) -> dict[str, str]:
         )
         facts |= {f"{array} {key}".strip(): value for key, value in modes.items()}
     facts["Target"] = (f"{found.target_name}: " if found.target_name else "") + study.outcome.describe()
+    if isinstance(study.outcome, Classes) and study.outcome.kind == "classes" and study.outcome.is_binary:
+        facts["Positive class"] = str(study.outcome.classes[study.outcome.positive])
     if kind := (reading.record or {}).get("target_kind"):
         facts["Kind of model"] = kind
     if share := missing["filled_share"]:

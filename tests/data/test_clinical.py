@@ -1,5 +1,7 @@
 """Tables as clinics, trials and statistics programs write them give the clean file's result."""
 
+import re
+
 import numpy as np
 import openpyxl
 import pandas as pd
@@ -8,8 +10,10 @@ import pytest
 import xarray as xr
 from numpy.testing import assert_array_equal
 
+import tensorreg
 from experiments.data import load_data
 from tensorreg.io import read_array, read_table
+from tests.runner.command import arrays, run
 
 VALUES = np.array(
     [[7.3, 1.72, 4.85, 6.39], [4.45, 3.84, 8.0, 6.88], [4.17, 4.42, 3.6, 1.55], [8.75, 6.17, 5.3, 1.4]]
@@ -153,3 +157,18 @@ def test_netcdfs_stations_are_named_and_its_bounds_are_no_data(tmp_path):
             ["Oslo", "Bern"],
             ["0", "1"],
         ]
+
+
+def test_the_higher_code_is_the_positive_class(tmp_path, rng):
+    cases = np.arange(40) % 2
+    X = rng.normal(size=(40, 3)) + 3 * cases[:, None]
+    labels = {"group": {0: "control", 1: "case"}}
+    pyreadstat.write_sav(pd.DataFrame({"group": cases}), tmp_path / "y.sav", variable_value_labels=labels)
+    words = ["model=ridge", "task.folds=0", "task.entry_test=19", f"data.y={tmp_path}/y.sav"]
+    result = run(tmp_path / "out", *arrays(tmp_path, X), *words)
+    assert (
+        re.search(r"Positive class</th>\s*<td>case<", result.page) and "goes with class case" in result.page
+    )
+    assert (np.load(result.folder / "entry_statistics.npy") > 0).all()
+    y = read_table(tmp_path / "y.sav")["group"]
+    assert tensorreg.evaluate(tensorreg.TensorRidgeClassifier(), X, y, cv=0).to_dict()["positive"] == "case"

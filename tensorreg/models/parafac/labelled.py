@@ -9,6 +9,7 @@ import numpy as np
 from tensorreg.labels.labels import (
     Labels,
     Names,
+    as_labelled,
     axes_by_name,
     bare,
     find_labels,
@@ -84,4 +85,5 @@ def with_values(Z: Any, values: np.ndarray) -> Any:
         return type(Z)(values, Z.index, Z.columns)
     if is_xarray(Z):
         return Z.copy(data=values)
-    return replace(Z, values=values) if is_labelled(Z) else values
+    labelled = as_labelled(Z)
+    return replace(labelled, values=values) if is_labelled(labelled) else values

@@ -14,6 +14,7 @@ from tensorreg.report.words import signed
 
 
 def within_page(found: WithinEvaluation, reading: Reading) -> Page:
+    reading = reading.facing(found.study.outcome)
     subtitle = f"{found.study.n:,} samples of {found.study.units.max() + 1:,} subjects"
     return Page(
         f"{found.model_name} within each subject",

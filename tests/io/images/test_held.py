@@ -55,6 +55,8 @@ def test_models_take_a_list_of_images_or_one_series_and_give_an_image_back(rng):
     assert_allclose(model.predict(turned[3]), expected.predict(X[3:4]))
     found = tensorreg.evaluate(TensorRidge(), images, y, cv=2)
     assert found.scores == pytest.approx(tensorreg.evaluate(TensorRidge(), X, y, cv=2).scores)
+    parts = tensorreg.SparseCP(rank=1).fit(images)
+    assert_allclose(parts.transform(turned), parts.transform(X))
     assert read_images(images, mask=nibabel.Nifti1Image(1.0 * (X[0] > 0), AFFINE)).values[0].min() == 0
     with pytest.raises(ValueError, match="affine of image 1 of X differs"):
         model.predict([images[0], nibabel.Nifti1Image(X[0], np.eye(4)), images[2]])
