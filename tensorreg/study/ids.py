@@ -73,10 +73,12 @@ def _without_spm_prefix(ids: list[Words], others: list[Words]) -> Iterator[list[
     """`_trimmed`, where SPM's letters stand right before the first word of the `others`: swmsub for sub."""
     firsts = {words[0] for words in others if words and words[0].isalpha()}
     prefixed = re.compile(rf"{SPM_PREFIX}?({'|'.join(sorted(firsts, key=len, reverse=True))})")
-    bare = [
-        tuple(found[1] if (found := prefixed.fullmatch(word)) and word.isalpha() else word for word in words)
-        for words in ids
-    ]
+
+    def stripped(word: str) -> str:
+        found = prefixed.fullmatch(word) if word.isalpha() else None
+        return word if found is None else found[1]
+
+    bare = [tuple(map(stripped, words)) for words in ids]
     return _trimmed(bare, others) if firsts and bare != ids else iter(())
 
 

@@ -45,8 +45,9 @@ def _standard_places() -> dict[str, np.ndarray]:
     is_renamed = "colin27_1005" in mne.channels.get_builtin_montages()  # from MNE 1.13 on
     with mne.use_log_level("error"):
         montage = mne.channels.make_standard_montage("colin27_1005" if is_renamed else "standard_1005")
-        places = mne.channels.transform_to_head(montage).get_positions()["ch_pos"]
-    return {name.casefold(): place for name, place in places.items()}
+        to_head = mne.channels.compute_native_head_t(montage)
+    places = montage.get_positions()["ch_pos"]
+    return {name.casefold(): mne.transforms.apply_trans(to_head, place) for name, place in places.items()}
 
 
 def _on_a_map(places: dict[str, np.ndarray]) -> dict[str, list[float]]:
