@@ -66,6 +66,8 @@ class SupervisedModel(Learner):
         self._check_arguments()
         impute = check_option("missing", self.missing, ("error", "impute")) == "impute"
         study.single_array(type(self).__name__)
+        # A fold's model predicts only samples of its own study. If those have no gap, it needs no imputer.
+        impute = impute and not (study.only_predicts and study.lacks_gaps)
         inputs, outcome = prepare(study, self.device, impute)
         checkpoint.identify(
             self, X=inputs.samples, y=inputs.y, covariates=inputs.covariates, sample_weight=inputs.weights

@@ -45,6 +45,7 @@ class Study:
     is_in_given_order: bool = True  # false if the arrays of a dict give the samples no order
     only_predicts: bool = False  # true in a fold, where the parts of a blend need no summary
     positions: np.ndarray | None = None  # (n,): each sample's time, if neighbours in time may be alike
+    lacks_gaps: bool = False  # true once X has been found to have none
 
     @classmethod
     def read(

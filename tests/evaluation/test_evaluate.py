@@ -1,5 +1,6 @@
 import pickle
 import warnings
+from unittest import mock
 
 import numpy as np
 import pandas as pd
@@ -14,6 +15,7 @@ from sklearn.preprocessing import FunctionTransformer, StandardScaler
 
 import tensorreg
 from tensorreg import TensorGLM, TensorRidge, TensorRidgeClassifier, evaluate
+from tensorreg.estimator.imputer_fit import fit_imputer
 from tests.report.reading import Read
 from tests.runner.command import signal
 
@@ -263,3 +265,11 @@ def test_telling_two_new_sites_apart_does_not_add_to_the_site():
     found = evaluate(fitted, *at_sites("cd", [-3, 3], 1), cv="prefit", n_permutations=99)
     assert found.answer["better_than_chance"] and not found.answer["better_than_covariates"]
     assert found.by_group["group"].tolist() == ["site=c", "site=d"]
+
+
+def test_folds_fit_an_imputer_only_if_some_sample_has_a_gap():
+    X, y = signal()
+    with mock.patch("tensorreg.estimator.gaps.fit_imputer", wraps=fit_imputer) as fitted:
+        assert evaluate(TensorRidge("independent"), X, y, cv=3).model.imputer_ and fitted.call_count == 1
+        X[0, 0, 0] = np.nan
+        assert evaluate(TensorRidge("independent"), X, y, cv=3).scores["r2"] > 0.9 and fitted.call_count >= 5

@@ -24,7 +24,7 @@ from tensorreg.outcomes.choose import QUANTITIES, Expectation
 from tensorreg.outcomes.classes import Classes
 from tensorreg.outcomes.fitting.readout import LogOdds
 from tensorreg.study.matching import Data
-from tensorreg.study.study import Study
+from tensorreg.study.study import SINGLE, Study
 
 _PUBLIC_METHODS = ("fit", "predict", "predict_proba", "decision_function")
 
@@ -83,7 +83,11 @@ def takes_studies(estimator: Estimator) -> bool:
 
 def held_for(estimator: Estimator, study: Study) -> Study:
     """With X on the estimator's device, once for all the folds, if the estimator can take it from there."""
-    return study.held(estimator.device) if takes_studies(estimator) else study
+    if not takes_studies(estimator):
+        return study
+    study = study.held(estimator.device)
+    lacks_gaps = not study.is_dict and study.arrays[SINGLE].on().first_nonfinite() is None
+    return replace(study, lacks_gaps=lacks_gaps)
 
 
 def metadata_of(study: Study, coded: np.ndarray | None = None) -> Metadata:
