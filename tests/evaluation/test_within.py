@@ -43,3 +43,9 @@ def test_what_the_covariates_predict_is_no_gain(rng):
     drift = pd.DataFrame({"drift": 3 * Y + rng.standard_normal(144)})
     found = evaluate_within(LogisticRegression(), rng.normal(size=(144, 3)), Y, drift, SUBJECTS, cv=3)
     assert found.subjects["score"].mean() > 0.85 and found.pvalue > 0.2
+
+
+def test_a_drift_is_no_signal_where_y_comes_in_blocks(rng):
+    X = rng.normal(size=(6, 60, 6)).cumsum(1).reshape(360, 6)
+    found = evaluate_within(LogisticRegression(), X, np.arange(360) // 10 % 2, groups=np.arange(360) // 60)
+    assert (found.subjects["folds"] == "stretches").all() and found.pvalue > 0.05

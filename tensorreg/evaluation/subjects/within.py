@@ -14,6 +14,7 @@ from scipy import stats
 from tensorreg.estimator.arguments import check_integer, check_seed
 from tensorreg.estimator.base import final_step
 from tensorreg.evaluation.loop import evaluate
+from tensorreg.evaluation.result import Evaluation
 from tensorreg.evaluation.steps import Result, Steps
 from tensorreg.inference.any_estimator import Estimator
 from tensorreg.inference.entries import EntryTest
@@ -37,8 +38,9 @@ class WithinEvaluation:
     Attributes
     ----------
     subjects : DataFrame
-        A row for each `subject`: its `samples`, the `runs` that were kept whole (0 for shuffled folds), the
-        held-out `score`, the `reference` of chance or of the covariates alone, and the `gain` over that.
+        A row for each `subject`: its `samples`, the `runs` that were kept whole, the kind of `folds` ("runs",
+        "shuffled", or "stretches" where neighbouring samples are alike), the held-out `score`, the
+        `reference` of chance or of the covariates alone, and the `gain` over that.
     score_name : str
         Which score that is, such as "auc".
     gain, interval : float, and pair of floats
@@ -92,7 +94,12 @@ class WithinEvaluation:
         ]
         if 0.5 ** len(table) > 0.05:
             lines.append(f"With {len(table)} subjects, p cannot be below 1/{2 ** len(table)}.")
-        if shuffled := int((table["runs"] == 0).sum()):
+        if unbroken := int((table["folds"] == "stretches").sum()):
+            lines.append(
+                f"In {unbroken} subject(s), neighbouring samples are alike in both X and y, so the folds "
+                "were unbroken stretches."
+            )
+        if shuffled := int((table["folds"] == "shuffled").sum()):
             lines.append(
                 f"The folds of {shuffled} subject(s) were shuffled, for want of three runs. If y comes in "
                 "blocks, a slow drift can then pass for a signal."
@@ -195,12 +202,8 @@ def _one_subject(estimator: Estimator, study: Study, rows: np.ndarray, options: 
     runs *= runs >= _FEWEST_RUNS
     if lack := part.outcome.obstacle(np.arange(part.n)):
         return {"failure": f"its samples have {lack}."}
-    covariates = metadata_of(part).for_model.get("covariates")
     try:
-        y = part.outcome.as_y(part.index)
-        found = evaluate(
-            estimator, part.X, y, covariates, groups=part.groups if runs else None, baseline=False, **options
-        )
+        found, folds = _evaluated(estimator, part if runs else replace(part, groups=None), options)
     except ValueError as error:
         return {"failure": str(error)}
     name = found.study.outcome.headline
@@ -214,9 +217,29 @@ def _one_subject(estimator: Estimator, study: Study, rows: np.ndarray, options: 
         places = rows[predictions["sample"].to_numpy(int)]
         predictions = predictions.assign(sample=places if study.ids is None else study.ids[places])
     return {
-        "row": {"samples": part.n, "runs": runs, "score": found.scores[name], "reference": reference},
+        "row": {
+            "samples": part.n,
+            "runs": runs,
+            "folds": folds,
+            "score": found.scores[name],
+            "reference": reference,
+        },
         "predictions": {column: values.to_numpy() for column, values in predictions.items()},
     }
+
+
+def _evaluated(estimator: Estimator, study: Study, options: dict[str, Any]) -> tuple[Evaluation, str]:
+    """One subject's evaluation, and the kind of its folds. Shuffled ones would take a drift for a signal."""
+    covariates = metadata_of(study).for_model.get("covariates")
+    y = study.outcome.as_y(study.index)
+    run = partial(evaluate, estimator, study.X, y, covariates, groups=study.groups, baseline=False)
+    with warnings.catch_warnings(record=True, action="always") as caught:
+        found = run(**options)
+    if study.groups is None and found.claims is not None and found.claims.leaks_by_order:
+        return run(**options | {"repeats": 1}, order="rows"), "stretches"
+    for each in caught or ():
+        warnings.warn(each.message, stacklevel=2)
+    return found, "shuffled" if study.groups is None else "runs"
 
 
 def _across(results: dict[str, Result], study: Study, model_name: str, seed: int) -> WithinEvaluation:

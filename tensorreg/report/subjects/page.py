@@ -38,6 +38,8 @@ def within_methods(found: WithinEvaluation, reading: Reading) -> str:
         else "chance"
     )
     runs = f", with runs kept whole in {whole} of the subjects" if whole else ""
+    if unbroken := int((found.subjects["folds"] == "stretches").sum()):
+        runs += f", with unbroken stretches as the folds in {unbroken} of the subjects"
     entries = "" if reading.entries is None else f" {reading.entries.describe()}"
     return (
         f"A {found.model_name} was fitted and tuned separately for each of {len(found.subjects)} subjects, "
@@ -52,7 +54,7 @@ def _subjects_section(found: WithinEvaluation) -> Section:
     rows = [
         [
             row["subject"],
-            f"{row['runs']} runs" if row["runs"] else "shuffled",
+            f"{row['runs']} runs" if row["runs"] else row["folds"],
             f"{row['samples']:,}",
             f"{row['score']:z.3f}",
             f"{row['reference']:z.3f}",
