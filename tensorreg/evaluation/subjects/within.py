@@ -236,7 +236,7 @@ def _evaluated(estimator: Estimator, study: Study, options: dict[str, Any]) -> t
     with warnings.catch_warnings(record=True, action="always") as caught:
         found = run(**options)
     if study.groups is None and found.claims is not None and found.claims.leaks_by_order:
-        return run(**options | {"repeats": 1}, order="rows"), "stretches"
+        return run(cv=options["cv"], random_state=options["random_state"], order="rows"), "stretches"
     for each in caught or ():
         warnings.warn(each.message, stacklevel=2)
     return found, "shuffled" if study.groups is None else "runs"
