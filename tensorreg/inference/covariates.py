@@ -92,6 +92,10 @@ def _candidates(table: np.ndarray, train: np.ndarray) -> Iterator[tuple[np.ndarr
     # Products with rare levels, such as the dummy codes of many sites, come last. They crowd out no other.
     order = np.argsort(~(is_curved | is_common), kind="stable")
     pairs = ((order[first], order[last]) for last in range(len(order)) for first in range(last))
+    # The product of two levels that no sample has together is a straight line in them.
+    is_set = (columns[:, train] > 0).astype(np.float32)
+    can_meet = (is_set @ is_set.T > 0) | is_curved | is_curved[:, None]
+    pairs = (pair for pair in pairs if can_meet[pair])
     products = [
         columns[first] * columns[second] for first, second in islice(pairs, _PRODUCT_CELLS // len(table))
     ]

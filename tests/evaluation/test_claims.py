@@ -226,3 +226,10 @@ def test_the_rival_finds_a_product_among_many_sites_and_a_curve_by_sex(rng):
         terms = smooth_terms(table, (truth + 0.3 * rng.standard_normal(300))[:, None], np.arange(300))
         design = np.column_stack([np.ones(300), table, terms])
         assert (truth - design @ np.linalg.lstsq(design, truth)[0]).std() < 0.1
+
+
+def test_one_broken_sample_among_gaps_hides_no_association(rng):
+    X, y = signal()
+    X[rng.random(X.shape) < 0.1] = np.nan
+    X[5] = 1e4 * (X[5] + 3)
+    assert evaluate(DummyRegressor(), X, y, baseline=False).answer["association_pvalue"] < 0.01

@@ -160,15 +160,8 @@ def _close_pairs(watched: np.ndarray, distinct: np.ndarray) -> tuple[Links, Link
     table = ((table - table.mean(0)) / table.std(0)).filled(0)
     if count < 8 or not table.any():
         return (rows[:0], rows[:0]), (rows[:0], rows[:0]), rows[:0, None]
-    sizes, nearest, distances = np.square(table).sum(1), [], []
-    for run in batches(len(rows), 24 * len(rows)):
-        squares = sizes[run, None] + sizes - 2 * table[run] @ table.T
-        squares[np.arange(len(squares)), np.arange(run.start, run.stop)] = np.inf
-        order = squares.argpartition(count - 1, 1)[:, :count]
-        order = np.take_along_axis(order, np.take_along_axis(squares, order, 1).argsort(1), 1)
-        nearest.append(order)
-        distances.append(np.take_along_axis(squares, order, 1).clip(1e-14 * sizes.mean()))
-    gaps = np.diff(np.log(np.vstack(distances)) / 2)  # the logarithm of each ratio, turned over
+    distances, nearest = _nearest(torch.from_numpy(table), count)
+    gaps = np.diff(np.log(distances) / 2)  # the logarithm of each ratio, turned over
     rank, half = np.arange(1, count), count // 2
     dimension = min(np.log(2) / max(np.median((gaps * rank)[:, half:]), 1e-9), table.any(0).sum())
     # With few entries that take few values, equal distances say nothing of the dimension.
@@ -177,12 +170,25 @@ def _close_pairs(watched: np.ndarray, distinct: np.ndarray) -> tuple[Links, Link
     def links(ratio: float) -> Links:
         wide = unlikely & (gaps[:, :half] > -np.log(ratio))
         sample, place = np.nonzero(wide[:, ::-1].cumsum(1)[:, ::-1])
-        return rows[sample], rows[np.vstack(nearest)[sample, place]]
+        return rows[sample], rows[nearest[sample, place]]
 
     # The same figures are 1 on average, unless the samples come in small clumps.
     is_clumped = (gaps * rank * dimension)[:, :_CLUMP_SIZE].mean() > _CLUMPED
-    neighbours = np.column_stack([rows, rows[np.vstack(nearest)]])
+    neighbours = np.column_stack([rows, rows[nearest]])
     return links(_COPY), links(_NEAR), neighbours if is_clumped else neighbours[:0]
+
+
+def _nearest(table: Tensor, count: int) -> tuple[np.ndarray, np.ndarray]:
+    """The squared distances to each row's nearest others, rising, and which rows those are."""
+    sizes = table.square().sum(1)
+    found = []
+    for run in batches(len(table), 24 * len(table)):
+        squares = torch.addmm(sizes, table[run], table.T, alpha=-2)
+        squares.diagonal(run.start).fill_(torch.inf)
+        least, places = squares.topk(count, largest=False)
+        found.append(((least + sizes[run, None]).clamp_min(1e-14 * sizes.mean()), places))
+    distances, nearest = (torch.cat(parts).numpy() for parts in zip(*found))
+    return distances, nearest
 
 
 def _unless_classes(links: Links, study: Study) -> Links:

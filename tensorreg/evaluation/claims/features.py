@@ -17,6 +17,7 @@ from tensorreg.evaluation.flat import centred_blocks, flat_features
 from tensorreg.runtime.transfer import fetch, send, send_like
 from tensorreg.samples import Samples
 from tensorreg.samples.resident import ResidentSamples
+from tensorreg.samples.survey import survey
 
 _LANDMARKS = 1024
 _RADIAL_LANDMARKS = 256
@@ -34,10 +35,10 @@ class Features:
     @classmethod
     def of(cls, arrays: Sequence[Samples], rows: np.ndarray) -> Self:
         """The tables of these `rows`, in their order."""
-        landmarks = _evenly(rows, _LANDMARKS)
         tables = []
         standardised = []
         for samples in arrays:
+            landmarks = _evenly(_ordinary(samples, rows), _LANDMARKS)
             forms = flat_features([samples], landmarks)
             for summary in _summaries(samples, landmarks):
                 is_narrow = summary.shape[1] <= len(landmarks)
@@ -75,6 +76,18 @@ def _evenly(rows: np.ndarray, count: int) -> np.ndarray:
     if len(rows) <= count:
         return rows
     return rows[np.sort(np.random.default_rng(0).choice(len(rows), count, replace=False))]
+
+
+def _ordinary(samples: Samples, rows: np.ndarray) -> np.ndarray:
+    """The rows without the wild samples, which would decide the entries' means and spreads."""
+    low, high = survey(samples, np.zeros(0, np.int64)).by_sample[:, rows].astype(np.float64)
+    is_there = np.isfinite(low)
+    if not is_there.any():
+        return rows
+    level = np.median(low[is_there] / 2 + high[is_there] / 2)
+    reach = np.maximum(high - level, level - low)
+    limit = _LONGEST * np.quantile(reach[is_there], 0.9)
+    return rows[reach <= limit] if limit > 0 else rows
 
 
 def _tamed(table: Tensor) -> Tensor:
