@@ -4,13 +4,14 @@ import os
 import warnings
 from dataclasses import dataclass, replace
 from functools import partial
-from pkgutil import resolve_name
 from typing import Any
 
 import numpy as np
 import pandas as pd
 from scipy import stats
 
+# The report lies above this layer. Its package imports each name when that is first used.
+from tensorreg import report as reports
 from tensorreg.estimator.arguments import check_integer, check_seed
 from tensorreg.estimator.base import final_step
 from tensorreg.evaluation.loop import evaluate
@@ -108,8 +109,7 @@ class WithinEvaluation:
 
     def report(self, path: str | os.PathLike[str], *, entries: EntryTest | None = None) -> None:
         """Write the report as one HTML file. `entries` is what `entry_test` gave for these data."""
-        reading = resolve_name("tensorreg.report.reading:Reading")(entries=entries)
-        resolve_name("tensorreg.report.subjects.page:within_page")(self, reading).write(path)
+        reports.within_page(self, reports.Reading(entries=entries)).write(path)
 
     def __repr__(self) -> str:
         return "\n".join([self.verdict, *self.text])
