@@ -1,6 +1,7 @@
 """How good a CP decomposition is.
 
 A decomposition is a fitted estimator, a (weights, factors) pair such as TensorLy's, or a list of factors.
+Of coupled arrays, only `compare_ranks` takes the whole; the others take one array's weights and factors.
 """
 
 from collections.abc import Iterable
@@ -49,8 +50,9 @@ _STARTS = 10
 
 
 def _read(decomposition: Any, Z: Any, mask: Any) -> tuple[Entries, list[Tensor]]:
+    factors, axes = read_factors(decomposition, "decomposition")
     entries = scan_tensor(Z, mask, None)
-    factors = match_parts(*read_factors(decomposition, "decomposition"), axes_of(Z), "The decomposition")
+    factors = match_parts(factors, axes, axes_of(Z), "The decomposition")
     shape = tuple(len(factor) for factor in factors)
     if shape != entries.shape:
         raise ValueError(f"The decomposition has shape {shape}, but Z has shape {entries.shape}.")
@@ -200,7 +202,10 @@ def compare_ranks(
     if not wanted:
         raise ValueError("ranks is empty; give some, such as range(1, 7).")
     estimator, (Z, mask, offset) = estimator._with_samples_first(Z, mask, offset)
-    form = clone(estimator).set_params(init="auto")._form_for(Z)
+    settings = clone(estimator).set_params(init="auto", rank=max(wanted))
+    form = settings.set_params(
+        array_weights=getattr(estimator, "array_weights_", settings.array_weights)
+    )._form_for(Z)
     Z, mask = form.arrange(Z, mask)
     entries = form.read(Z, mask, offset)
     aside = np.zeros(entries.shape[0], bool)

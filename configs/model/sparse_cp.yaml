@@ -26,8 +26,8 @@ max_iter: 500
 noise: auto
 # squared, or poisson for counts.
 loss: squared
-# For data=several: balanced, or a number for each array, as in 'model.array_weights={genes:1,diet:4}'.
-array_weights: balanced
+# For data=several: noise, balanced, or a number for each array: 'model.array_weights={genes:1,diet:4}'.
+array_weights: noise
 sample_mode: null
 device: ${device}
 random_state: ${seed}

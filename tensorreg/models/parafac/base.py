@@ -10,7 +10,7 @@ from sklearn.utils.validation import check_is_fitted
 from tensorreg.estimator.arguments import check_option
 from tensorreg.estimator.base import without_autocast
 from tensorreg.labels.labels import find_mode, is_labelled
-from tensorreg.models.parafac.common import moved
+from tensorreg.models.parafac.common import NamedFactor, moved, named_factors
 from tensorreg.models.parafac.constraints import by_mode
 from tensorreg.models.parafac.forms.coupled import Coupling
 from tensorreg.models.parafac.forms.form import CPState, Form
@@ -41,6 +41,16 @@ class Decomposition(CPState):
         if isinstance(self.factors_, dict):
             return Coupling(self)
         return Poisson(self) if self.loss_ == "poisson" else Squares(self)
+
+    def _shared_modes(self) -> list[NamedFactor]:
+        if not isinstance(self.factors_, dict):
+            return super()._shared_modes()
+        modes: list[NamedFactor] = []
+        for array, factors in self.factors_.items():
+            scores, *loadings = named_factors(factors, self.mode_names_[array], self.mode_labels_[array])
+            modes = modes or [scores]
+            modes += [(f"{array}: {name}", labels, factor) for name, labels, factor in loadings]
+        return modes
 
     def _form_for(self, Z: Data) -> Form[Any]:
         """The form of the data that are about to be fitted."""

@@ -40,6 +40,15 @@ from tensorreg.models.parafac.solver.problem import Observed
 from tensorreg.samples.convert import as_array, is_dict
 from tensorreg.study.matching import Data
 
+NamedFactor = tuple[str, np.ndarray | None, np.ndarray]  # a mode's name, labels and factor
+
+
+def named_factors(
+    factors: Sequence[np.ndarray], names: list[str] | None, labels: Labels | None
+) -> list[NamedFactor]:
+    names = names or [f"mode {mode}" for mode in range(len(factors))]
+    return list(zip(names, labels or [None] * len(factors), factors))
+
 
 def share_explained(error: float, entries: Observed) -> float:
     """One less the error over the sum of squares, or over the deviance of one rate for all counts.
@@ -99,6 +108,10 @@ class BaseDecomposition(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Tenso
     @property
     def _device(self) -> torch.device:
         return next(self.module_.parameters()).device
+
+    def _shared_modes(self) -> list[NamedFactor]:
+        """The factors to draw, in which a column is one component throughout."""
+        return named_factors(self.factors_, self.mode_names_, self.mode_labels_)
 
     def fit_transform(self, Z: Data, y: Data = None, mask: Data = None, **fit_params: Data) -> Data:
         """`fit`, then `transform`."""

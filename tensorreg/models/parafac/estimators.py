@@ -73,9 +73,9 @@ class SparseCP(Decomposition):
     loss : "squared" or "poisson"
         "poisson" is for counts: half the deviance takes the place of half the squared error, and all factors
         are non-negative. Z may then be a sparse COO tensor of torch or SciPy, whose other entries are zeros.
-    array_weights : "balanced" or dict
-        For coupled arrays, the number that multiplies each one's squared error. "balanced" gives all the same
-        sum of squares, whatever their sizes and units.
+    array_weights : "noise", "balanced" or dict
+        For coupled arrays, the number that multiplies each one's squared error. "noise" is one over the
+        variance that a fit of that array alone leaves. "balanced" gives all the same sum of squares.
 
     Attributes
     ----------
@@ -127,7 +127,7 @@ class SparseCP(Decomposition):
     fixed: Any = None
     sample_mode: int | str | None = None
     loss: str = "squared"
-    array_weights: str | Mapping[str, float] = "balanced"
+    array_weights: str | Mapping[str, float] = "noise"
 
     @without_autocast
     def fit(self, Z: Any, y: Any = None, mask: Any = None, offset: Any = None) -> Self:

@@ -116,11 +116,21 @@ def read_tensor(Z: Any, mask: Any, device: Any) -> Entries:
     return load(entries)
 
 
+def _has_another_form(model: TensorEstimator) -> bool:
+    factors = getattr(model, "factors_", [])
+    return hasattr(model, "core_") or not all(isinstance(factor, np.ndarray) for factor in factors)
+
+
 def read_factors(cp: Any, name: str) -> tuple[list[np.ndarray], Axes]:
     """The factors of a fitted model, a (weights, factors) pair or a list, with the weights shared out.
 
     They come with the names and labels that they or the model have.
     """
+    if isinstance(cp, TensorEstimator) and _has_another_form(cp):
+        raise ValueError(
+            f"{name} must be the CP form of one tensor, which this {type(cp).__name__} is not. Of coupled "
+            "arrays, pass (weights_[name], factors_[name])."
+        )
     weights, parts = None, cp
     if isinstance(cp, _Fitted):
         weights, parts = cp.weights_, cp.factors_

@@ -126,7 +126,7 @@ class SparseCPCV(Decomposition):
     fixed: Any = None
     sample_mode: int | str | None = None
     loss: str = "squared"
-    array_weights: str | Mapping[str, float] = "balanced"
+    array_weights: str | Mapping[str, float] = "noise"
 
     @without_autocast
     def fit(self, Z: Any, y: Any = None, mask: Any = None, groups: Any = None, offset: Any = None) -> Self:
@@ -257,6 +257,8 @@ class SparseCPCV(Decomposition):
             return {}
         if edges := rank_edge(table["rank"][best], self.max_rank):
             return edges
+        if self.loss_ == "poisson" and isinstance(count_or_grid("alphas", self.alphas), int):
+            return {}  # the path only chooses zeros, and most of its points have the same ones
         # No penalty is stronger than one that removes everything.
         most = table["alpha"][best] if table["rank"][best] == 0 else None
         return report_edges(self, alpha=(grid_edge(table["alpha"][best], table["alpha"], 0, most), "alphas"))

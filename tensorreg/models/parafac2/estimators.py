@@ -13,8 +13,9 @@ from torch import Tensor
 from tensorreg.estimator.arguments import check_integer, check_number, check_seed, warn_unconverged
 from tensorreg.estimator.base import without_autocast
 from tensorreg.labels.messages import caller_level
+from tensorreg.labels.names import listing
 from tensorreg.labels.outputs import like_input, to_numpy
-from tensorreg.models.parafac.common import BaseDecomposition, share_explained, without_unknown
+from tensorreg.models.parafac.common import BaseDecomposition, NamedFactor, share_explained, without_unknown
 from tensorreg.models.parafac.constraints import read_signs
 from tensorreg.models.parafac.estimators import SparseCP
 from tensorreg.models.parafac.inputs import identify_data
@@ -23,7 +24,7 @@ from tensorreg.models.parafac.solver.contractions import squared_error
 from tensorreg.models.parafac.solver.descent import CPFit, Limits
 from tensorreg.models.parafac.solver.entries import Entries, hold
 from tensorreg.models.parafac.soundness import warn_of_degeneracy
-from tensorreg.models.parafac2.inputs import Layout, Stacked
+from tensorreg.models.parafac2.inputs import Layout, Stacked, find_run_masks
 from tensorreg.models.parafac2.problem import PROFILES, Runs
 from tensorreg.models.parafac2.solve import (
     Settings,
@@ -114,18 +115,29 @@ class PARAFAC2(BaseDecomposition):
     def scores_(self) -> np.ndarray:
         return self.factors_[0] * self.weights_
 
+    def _shared_modes(self) -> list[NamedFactor]:
+        return super()._shared_modes()[::2]  # the profiles differ by run
+
     @without_autocast
     def fit(self, Z: Data, y: Data = None, mask: Data = None) -> Self:
         """Decompose Z: a list or a dict of matrices with the same columns, or an array of three modes.
 
         An entry is missing where it is NaN or masked, or where `mask`, of the same form, is false. A row that
-        is missing whole is left out, so an array can pad its shorter runs with NaN. `y` is not used.
+        is missing whole is left out, so an array can pad its shorter runs with NaN.
+
+        `fit(Z, mask)` works too. A target in that place, as a pipeline passes it, is ignored.
         """
+        mask = find_run_masks(y, mask)
         settings = self._settings()
         layout = Layout.of(Z, self.shifted_mode, self.sample_mode)
         stacked = Stacked.read(Z, mask, layout, self.device)
         if stacked.matrix is None:
             raise ValueError("Z has no observed entry. In a mask, true means observed.")
+        if blank := [position for position, length in enumerate(stacked.lengths) if not length]:
+            message = (
+                f"The run(s) at positions {listing(blank, quote=False)} have no entry. Their scores are 0."
+            )
+            warnings.warn(message, stacklevel=caller_level())
         identify_data(self, Runs(stacked.matrix, stacked.lengths, 1))
         runs = Runs(
             stacked.matrix, stacked.lengths, self._choose_rank(stacked.matrix, stacked.lengths, settings)
@@ -193,6 +205,7 @@ class PARAFAC2(BaseDecomposition):
 
     def fit_transform(self, Z: Data, y: Data = None, mask: Data = None, **fit_params: Data) -> Data:
         """`fit`, then `transform`."""
+        mask = find_run_masks(y, mask)
         return self.fit(Z, mask=mask).transform(Z, mask)
 
     @without_autocast
@@ -225,7 +238,7 @@ class PARAFAC2(BaseDecomposition):
     @without_autocast
     def score(self, Z: Data, y: Data = None, mask: Data = None) -> float:
         """The share of the observed sum of squares of these runs that their scores and profiles explain."""
-        _, runs, factors = self._fit_new(Z, mask)
+        _, runs, factors = self._fit_new(Z, find_run_masks(y, mask))
         return share_explained(squared_error(runs, factors), runs) if sum(runs.lengths) else float("nan")
 
     def _usable_rows(self, stacked: Stacked) -> np.ndarray:

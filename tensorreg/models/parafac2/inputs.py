@@ -72,6 +72,17 @@ class Layout:
         return cls([names[mode] for mode in order], [labels[mode] for mode in order], order)
 
 
+def find_run_masks(y: Data, mask: Data) -> Data:
+    """The mask, which may stand second. Unlike a target, it has a matrix for each run."""
+    parts = list(y.values()) if is_dict(y) else y if isinstance(y, list | tuple) else None
+    order = len(getattr(y, "shape", ())) if parts is None else 1 + np.ndim(parts[0]) if parts else 0
+    if order < 3:
+        return mask
+    if mask is not None:
+        raise ValueError("Two masks were given: one as the second argument and one as mask.")
+    return y
+
+
 def _matrices(Z: Data) -> list[Data] | None:
     """The runs, if they were given one by one."""
     if not is_dict(Z) and not isinstance(Z, list | tuple):

@@ -16,7 +16,13 @@ from tensorreg.estimator.base import without_autocast
 from tensorreg.labels.labels import bare, find_mode
 from tensorreg.labels.messages import caller_level
 from tensorreg.labels.outputs import like_input, to_numpy
-from tensorreg.models.parafac.common import BaseDecomposition, put_back, share_explained, without_unknown
+from tensorreg.models.parafac.common import (
+    BaseDecomposition,
+    NamedFactor,
+    put_back,
+    share_explained,
+    without_unknown,
+)
 from tensorreg.models.parafac.estimators import SparseCP
 from tensorreg.models.parafac.inputs import find_mask, read_tensor, warn_of_excluded
 from tensorreg.models.parafac.labelled import axes_of
@@ -32,6 +38,7 @@ from tensorreg.models.tucker.solve import TuckerFit, attainable, best_fit, times
 from tensorreg.nn.tucker import TuckerTensor
 from tensorreg.runtime.docstrings import documented
 from tensorreg.samples import to_tensor
+from tensorreg.samples.convert import as_array
 from tensorreg.study.matching import Data
 
 
@@ -98,6 +105,12 @@ class Tucker(BaseDecomposition):
     def scores_(self) -> np.ndarray:
         return self.factors_[self.sample_mode_] * self._sizes()
 
+    def _shared_modes(self) -> list[NamedFactor]:
+        """As many leading components as every mode has."""
+        return [
+            (name, labels, factor[:, : min(self.ranks_)]) for name, labels, factor in super()._shared_modes()
+        ]
+
     def _sizes(self) -> np.ndarray:
         slices = np.moveaxis(self.core_, self.sample_mode_, 0)
         return np.linalg.norm(slices.reshape(len(slices), -1), axis=1)
@@ -134,7 +147,7 @@ class Tucker(BaseDecomposition):
         self._describe_data(entries, Z)
 
     def _listed_ranks(self, Z: Data) -> list[int]:
-        order = np.ndim(bare(Z))
+        order = as_array(bare(Z), "Z").ndim
         ranks: Any = self.ranks
         if isinstance(ranks, Mapping):
             names = (axes_of(Z) or ([None] * order, []))[0]

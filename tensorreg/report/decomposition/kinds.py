@@ -7,8 +7,9 @@ import numpy as np
 import pandas as pd
 
 from tensorreg import PARAFAC2, Tucker
-from tensorreg.models.parafac.common import BaseDecomposition
-from tensorreg.plot.modes import Mode, read_modes
+from tensorreg.labels.labels import Labels
+from tensorreg.models.parafac.common import BaseDecomposition, named_factors
+from tensorreg.plot.modes import Mode
 from tensorreg.plot.style import BLUE, annotate, entry_positions, new_panels
 from tensorreg.plot.weights import draw_modes
 from tensorreg.report.common import leading_entries
@@ -50,7 +51,7 @@ class Kind:
         return bool(getattr(self.model, "rank_limit_", None))
 
     def modes(self) -> list[Mode]:
-        return read_modes(self.model)
+        return [Mode(*each).on_scalp(self.model.space_) for each in self.model._shared_modes()]
 
     def sentences(self) -> Iterator[str]:
         """For the answer."""
@@ -96,11 +97,8 @@ def _rows(mode: Mode, weights: np.ndarray) -> pd.DataFrame:
     )
 
 
-def _named(
-    factors: list[np.ndarray], names: list[str] | None, labels: list[np.ndarray | None] | None
-) -> list[Mode]:
-    names = names or [f"mode {mode}" for mode in range(len(factors))]
-    return [Mode(*each) for each in zip(names, labels or [None] * len(factors), factors)]
+def _named(factors: list[np.ndarray], names: list[str] | None, labels: Labels | None) -> list[Mode]:
+    return [Mode(*each) for each in named_factors(factors, names, labels)]
 
 
 class CountsKind(Kind):
@@ -131,15 +129,6 @@ class CoupledKind(Kind):
             for name, own in model.factors_.items()
         }
 
-    def modes(self) -> list[Mode]:
-        arrays = self._by_array()
-        own = [
-            Mode(f"{name}: {mode.name}", mode.labels, mode.factor)
-            for name in arrays
-            for mode in arrays[name][1:]
-        ]
-        return [next(iter(arrays.values()))[0], *own]
-
     def sentences(self) -> Iterator[str]:
         shares = [
             f"{share:z.1%} of {name}" for name, share in self.model.explained_variance_by_array_.items()
@@ -147,7 +136,9 @@ class CoupledKind(Kind):
         yield f"The model explains {joined(shares)}. The overall share is of the weighted arrays."
 
     def choices(self) -> Iterator[str]:
-        if self.model.array_weights == "balanced":
+        if self.model.array_weights == "noise":
+            yield "Each array was weighted by the inverse of the noise variance that a fit of it alone left."
+        elif self.model.array_weights == "balanced":
             yield "The arrays were weighted to equal sums of squares."
         else:
             weights = [f"{weight:.3g} for {name}" for name, weight in self.model.array_weights_.items()]
@@ -194,9 +185,6 @@ class ShiftedKind(Kind):
         scores, profiles, loadings = self.model.factors_
         return _named([scores, profiles[0], loadings], self.model.mode_names_, self.model.mode_labels_)
 
-    def modes(self) -> list[Mode]:
-        return self._all_modes()[::2]
-
     def own_section(self) -> Section | None:
         if not self.rank:
             return None
@@ -234,6 +222,9 @@ class TuckerKind(Kind):
     def choices(self) -> Iterator[str]:
         how = ", chosen by BIC" if self.model.ranks is None else ""
         yield f"The ranks were {joined(list(map(str, self.model.ranks_)))}{how}."
+
+    def modes(self) -> list[Mode]:
+        return _named(self.model.factors_, self.model.mode_names_, self.model.mode_labels_)
 
     def _sizes(self, mode: int) -> np.ndarray:
         slices = np.moveaxis(self.model.core_, mode, 0)

@@ -110,6 +110,8 @@ def test_labels_match_the_offset_and_new_samples(rng, tmp_path):
     assert_allclose(model.transform(turned[::-1], offset=depth), plain.scores_, rtol=1e-3, atol=1e-3)
     expected = plain.reconstruct()[0, :, 1] * np.exp(depth.values[1, 0])
     assert_allclose(model.impute(turned, offset=depth)[:, 0, 1], expected, rtol=1e-3, atol=1e-3)
+    with pytest.warns(UserWarning, match="fitted with an offset"):
+        model.transform(Z)
     by_id = pd.Series(np.arange(14.0) / 9, Z.subject.values)
     assert_allclose(
         model.transform(Z, offset=by_id[::-1]), model.transform(Z.values.swapaxes(0, 1), offset=by_id.values)

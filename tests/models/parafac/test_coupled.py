@@ -72,6 +72,22 @@ def test_a_component_of_one_array_alone_is_found_and_noise_has_none(rng, criteri
     assert search.fit({name: rng.normal(size=own.shape) for name, own in Z.items()}).rank_ == 0
 
 
+@pytest.mark.parametrize("seed", range(3))
+def test_an_array_of_noise_hides_no_component_of_another(seed):
+    rng = np.random.default_rng(seed)
+    model = SparseCPCV(5, alphas=12).fit(arrays(rng)[0] | {"diet": rng.normal(size=(20, 6))})
+    assert model.rank_ == 2 and model.explained_variance_by_array_["diet"] < 0.2
+
+
+def test_the_weights_are_one_over_the_noise_or_balance_the_sums_of_squares(rng):
+    Z, _ = arrays(rng, noise=0.3)
+    assert_allclose(list(SparseCP(2).fit(Z).array_weights_.values()), 1 / 0.09, rtol=0.3)
+    weights = SparseCP(2, array_weights="balanced").fit(Z).array_weights_
+    assert weights["genes"] * np.square(Z["genes"]).sum() == pytest.approx(
+        weights["diet"] * np.square(Z["diet"]).sum()
+    )
+
+
 def test_subjects_are_matched_by_id_and_may_lack_an_array(rng, tmp_path):
     Z, truth = arrays(rng)
     ids = [f"s{number}" for number in range(20)]

@@ -77,6 +77,13 @@ def test_new_runs_of_any_length_are_scored_and_short_ones_are_not(rng):
         assert np.isnan(model.transform([runs[0] * np.nan])).all()
 
 
+def test_a_mask_may_stand_second_and_a_target_is_ignored(rng):
+    runs, _, amounts, _ = peaks(rng)
+    masks = [rng.random(run.shape) < 0.9 for run in runs]
+    assert PARAFAC2(1, n_init=1).fit(runs, masks).n_observed_ == sum(mask.sum() for mask in masks)
+    assert PARAFAC2(1).fit(runs, amounts).n_observed_ == sum(run.size for run in runs)
+
+
 def test_lists_padded_arrays_and_labels_give_one_fit(rng, tmp_path):
     runs = peaks(rng)[0]
     expected = PARAFAC2(3).fit(runs)

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from tensorreg.algebra import cp_to_dense
+from tensorreg.estimator.arguments import check_integer, check_seed
 from tensorreg.labels.labels import read_mode_labels
 from tensorreg.labels.names import listing
 from tensorreg.labels.outputs import like_input, to_numpy
@@ -59,7 +60,8 @@ class Coupling(Form[Coupled]):
                 raise ValueError(_IN_ARRAY.format(name, error)) from error
             if not arrays[name].count:
                 raise ValueError(f"The array {name!r} has no observed entry.")
-        return couple(arrays, read_weights(model.array_weights, arrays))
+        rank = check_integer("rank", model.rank or getattr(model, "max_rank", None))
+        return couple(arrays, read_weights(model.array_weights, arrays, rank, check_seed(model.random_state)))
 
     def plan(self, rank: int, Z: Arrays, entries: Coupled, groups: Data = None) -> Plan:
         return read_plan(self.model, rank, None, entries)

@@ -16,10 +16,16 @@ from tensorreg.labels.sample_mode import find_sample_mode, samples_first
 from tensorreg.models.parafac.inputs import read_mask
 from tensorreg.models.parafac.labelled import with_values
 from tensorreg.models.parafac.problems.coupled import Coupled
-from tensorreg.models.parafac.solver.entries import Entries, hold
+from tensorreg.models.parafac.solver.descent import descend
+from tensorreg.models.parafac.solver.entries import Entries, hold, load
+from tensorreg.models.parafac.solver.penalty import no_penalty
+from tensorreg.models.parafac.solver.starts import ROUGH, draw_starts
+from tensorreg.runtime.checkpoint import paused
 from tensorreg.samples.convert import as_array, is_dict
 from tensorreg.study.arrays import read_array
 from tensorreg.study.matching import Data, pair_rows
+
+_LEAST_NOISE = 1e-3  # of an array's mean square, so that one without noise leaves the others a say
 
 
 def paired_arrays(Z: Data, mask: Data, sample_mode: int | str | None) -> dict[str, Data]:
@@ -55,10 +61,13 @@ def _with_gaps(array: Data, mask: Data, sample_mode: int | str | None) -> Data:
     return transpose(array, samples_first(mode, np.ndim(bare(array))))
 
 
-def read_weights(given: str | Mapping[str, float], arrays: Mapping[str, Entries]) -> dict[str, float]:
+def read_weights(
+    given: str | Mapping[str, float], arrays: Mapping[str, Entries], rank: int, seed: int
+) -> dict[str, float]:
     """The number that multiplies each array's squared error."""
     if not isinstance(given, Mapping):
-        check_option("array_weights, unless it is a dict,", given, ("balanced",))
+        if check_option("array_weights, unless it is a dict,", given, ("noise", "balanced")) == "noise":
+            return {name: 1 / _noise_variance(block, rank, seed) for name, block in arrays.items()}
         share = sum(block.count for block in arrays.values()) / len(arrays)
         return {name: share / block.total if block.total else 1.0 for name, block in arrays.items()}
     if given.keys() != arrays.keys():
@@ -66,6 +75,24 @@ def read_weights(given: str | Mapping[str, float], arrays: Mapping[str, Entries]
             f"array_weights must have a weight for each of {listing(arrays)}; got {listing(given)}."
         )
     return {name: check_number(f"array_weights[{name!r}]", given[name], 0, strict=True) for name in arrays}
+
+
+def _noise_variance(block: Entries, rank: int, seed: int) -> float:
+    """What a rough fit of this array alone leaves, at a rank that takes up at most half of its entries."""
+    if not block.total:
+        return 1.0
+    present = int((block.sample_counts() > 0).sum())
+    per_component = present + sum(block.shape[1:]) - len(block.shape) + 1
+    rank = min(rank, block.count // (2 * per_component))
+    error = block.total
+    if rank:
+        loaded = load(block)
+        with paused():  # the checkpoint does not yet know what is being fitted
+            [fit] = descend(
+                loaded, draw_starts(loaded, rank, 1, True, False, seed), no_penalty(loaded), ROUGH
+            )
+        error = fit.squared_error
+    return max(error / (block.count - rank * per_component), _LEAST_NOISE * block.total / block.count)
 
 
 def couple(arrays: Mapping[str, Entries], weights: Mapping[str, float]) -> Coupled:

@@ -30,6 +30,8 @@ Folds = tuple[Callable[[int], tuple[Penalised, Penalised]], int]  # what builds 
 class CPState(BaseDecomposition):
     """The arguments and attributes of `SparseCP` and `SparseCPCV` that a form reads and writes."""
 
+    rank: Any
+    random_state: Any
     prior: Any
     nonnegative: Any
     smooth: Any
@@ -39,11 +41,12 @@ class CPState(BaseDecomposition):
     solver: str
     batch_size: Any
     loss: str = "squared"
-    array_weights: str | Mapping[str, float] = "balanced"
+    array_weights: str | Mapping[str, float] = "noise"
     weights_: Any  # a vector, or a dict of them for coupled arrays
     rank_: int
     loss_: str = "squared"
     ridge_: float = 0.0
+    has_offset_: bool = False
     array_weights_: dict[str, float]
     explained_variance_by_array_: dict[str, float]
 

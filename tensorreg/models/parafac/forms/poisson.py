@@ -1,5 +1,6 @@
 """One tensor of counts under the Poisson loss."""
 
+import warnings
 from dataclasses import replace
 from functools import partial
 from math import log
@@ -12,6 +13,7 @@ from torch import Tensor
 from tensorreg.algebra import cp_to_dense
 from tensorreg.estimator.arguments import check_integer
 from tensorreg.labels.labels import bare
+from tensorreg.labels.messages import caller_level
 from tensorreg.labels.outputs import like_input, to_numpy
 from tensorreg.models.parafac.common import find_places, put_back, share_explained, without_unknown
 from tensorreg.models.parafac.forms.count_inputs import is_sparse, read_counts, read_offset
@@ -36,6 +38,7 @@ class Poisson(Form[Counts]):
     def read(self, Z: Data, mask: Data, offset: Data) -> Counts:
         self._refuse_constraints("loss='poisson'")
         counts = read_counts(Z, mask, offset, self.model.device)
+        self.model.has_offset_ = offset is not None
         if counts.count == 0:
             raise ValueError("Z has no observed entry. In a mask, true means observed.")
         return counts
@@ -121,6 +124,12 @@ class Poisson(Form[Counts]):
     def read_new(self, Z: Data, mask: Data, offset: Data) -> tuple[Counts, np.ndarray | None]:
         """The counts of samples like the fit's and, if their labels moved them, their positions in Z."""
         model = self.model
+        if model.has_offset_ and offset is None:
+            warnings.warn(
+                "The model was fitted with an offset, and none was given here. It is taken as 0, so the "
+                "scores include each sample's depth.",
+                stacklevel=caller_level(),
+            )
         places = find_places(Z, model.mode_names_, model.mode_labels_, model.space_)
         if places is not None:
             mask = None if mask is None else to_numpy(read_mask(mask, Z)).take(places)
