@@ -11,6 +11,7 @@ import tensorreg
 from experiments.data import Dataset
 from experiments.tasks.decomposition.hidden import fitted_values, score_hidden
 from experiments.tasks.decomposition.values import (
+    arrays_of,
     as_input,
     influence_of,
     is_plain,
@@ -26,6 +27,7 @@ from tensorreg.estimator.base import choices, final_step
 from tensorreg.evaluation.scores import score_lines
 from tensorreg.io import write_csv
 from tensorreg.labels.labels import bare
+from tensorreg.labels.sample_mode import find_sample_mode
 from tensorreg.models.parafac.base import Decomposition
 from tensorreg.runtime.atomic import atomic_path
 
@@ -79,7 +81,8 @@ def _decompose(session: Session, estimator: Any, raw: Dataset) -> "Decomposed":
         raise ValueError(
             "In the runner, data.sample_axis says where the samples are; leave model.sample_mode out."
         )
-    final_step(estimator).set_params(sample_mode=0)  # the readers have put the samples there
+    if any(find_sample_mode(array) for array in arrays_of(raw).values()):
+        final_step(estimator).set_params(sample_mode=0)  # the readers have put the samples there
 
     def fit_all() -> dict[str, Any]:
         fitted = clone(estimator).fit(as_input(raw), **offset_for(estimator, raw))
