@@ -37,7 +37,7 @@ def _deviance(Z, weights, factors):
 
 
 def _race_counts(bench, title, counts, rank):
-    """`cp_apr` runs at its defaults from its own kind of start, on whichever form of the tensor is named."""
+    """`cp_apr` runs at its defaults from its own kind of start. It ends after 40 s, which favours its time."""
     Z = scipy.sparse.coo_array(counts.astype(float))
     forms = {"sparse": pyttb.sptensor(np.stack(Z.coords, 1), Z.data[:, None], Z.shape)}
     if Z.nnz > counts.size / 4:
@@ -46,7 +46,7 @@ def _race_counts(bench, title, counts, rank):
     def theirs(tensor):
         rng = np.random.default_rng(0)
         start = pyttb.ktensor([rng.random((size, rank)) for size in Z.shape])
-        return pyttb.cp_apr(tensor, rank, init=start, printitn=0)[0]
+        return pyttb.cp_apr(tensor, rank, init=start, printitn=0, stoptime=40)[0]
 
     def loss(fit):
         return _deviance(Z, fit.weights, fit.factor_matrices)

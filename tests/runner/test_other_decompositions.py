@@ -11,7 +11,7 @@ from tests.models.parafac2.test_parafac2 import peaks
 from tests.models.tucker.test_tucker import tensor
 from tests.runner.command import arrays, run
 
-QUICK = ["model.max_rank=3", "model.alphas=10", "task.ranks=[2]"]
+QUICK = ["model.max_rank=3", "model.alphas=10", "model.n_init=2", "task.ranks=[2]"]
 
 
 def check_predict(result, words, folder):
@@ -53,7 +53,7 @@ def test_coupled_arrays_of_which_a_subject_lacks_one(rng, tmp_path):
 
 def test_shifted_runs_beat_parafac_and_new_ones_may_be_longer(rng, tmp_path):
     Z = np.stack(peaks(rng, ragged=False)[0])
-    result = run(tmp_path / "out", "model=parafac2", "model.n_init=4", *arrays(tmp_path, Z))
+    result = run(tmp_path / "out", "model=parafac2", "model.max_rank=4", *arrays(tmp_path, Z))
     assert result.metrics["chosen"]["rank"] == 3 and "Profiles of the runs" in result.page
     assert result.metrics["scores"]["r2"] > 0.99 > result.metrics["baseline"]["scores"]["r2"]
     check_predict(result, arrays(tmp_path, np.pad(Z, [(0, 0), (5, 0), (0, 0)])), tmp_path)

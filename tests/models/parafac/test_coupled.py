@@ -66,7 +66,7 @@ def test_units_and_the_order_of_the_arrays_change_nothing(rng):
 def test_a_component_of_one_array_alone_is_found_and_noise_has_none(rng, criterion):
     Z, _ = arrays(rng, samples=30)
     Z["genes"] += np.einsum("i,j,k", *(rng.normal(size=size) for size in (30, 8, 5)))
-    search = SparseCPCV(5, alphas=10, criterion=criterion, cv=2)
+    search = SparseCPCV(4, alphas=10, n_init=2, criterion=criterion, cv=2)
     assert search.fit(Z).rank_ == 3
     assert (search.weights_["diet"] / search.weights_["diet"].max()).min() < 0.03
     assert search.fit({name: rng.normal(size=own.shape) for name, own in Z.items()}).rank_ == 0

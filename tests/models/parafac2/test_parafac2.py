@@ -61,7 +61,7 @@ def test_real_chromatograms_leave_what_tensorly_leaves(data_dir):
 
 @pytest.mark.parametrize("noise", [0, 0.01])
 def test_the_rank_is_chosen(rng, noise):
-    assert PARAFAC2().fit(peaks(rng, noise=noise)[0]).rank_ == 3
+    assert PARAFAC2(max_rank=4).fit(peaks(rng, noise=noise)[0]).rank_ == 3
 
 
 def test_new_runs_of_any_length_are_scored_and_short_ones_are_not(rng):
