@@ -37,7 +37,7 @@ def _deviance(Z, weights, factors):
 
 
 def _race_counts(bench, title, counts, rank):
-    """`cp_apr` runs at its defaults from its own kind of start. It ends after 40 s, which favours its time."""
+    """`cp_apr` runs at its defaults from its own kind of start. A cut at 40 s only favours its time."""
     Z = scipy.sparse.coo_array(counts.astype(float))
     forms = {"sparse": pyttb.sptensor(np.stack(Z.coords, 1), Z.data[:, None], Z.shape)}
     if Z.nnz > counts.size / 4:
