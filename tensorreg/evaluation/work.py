@@ -41,18 +41,6 @@ _CHECKS = {
     "distilled": "the curve of the covariates that its own predictions follow",
     "shuffled": "the same estimator on the covariates and a shuffled X",
 }
-_ORDER_MATTERS = (
-    "The order of the rows matters: neighbouring rows are alike both in X and in y, as in a series, a drift "
-    "or batches. "
-)
-_LEAKS_BY_ORDER = _ORDER_MATTERS + (
-    "The folds put such neighbours on both sides, so the scores may be too good. Pass each sample's time or "
-    "batch as order=, or order='rows' (data.order in the runner), to hold out unbroken stretches."
-)
-_ALIKE_IN_ORDER = _ORDER_MATTERS + (
-    "The tests of the verdict allow for that. Pass order= (data.order in the runner) for the intervals to "
-    "do so too."
-)
 
 
 @dataclass(frozen=True)
@@ -254,7 +242,7 @@ class Work:
 
         claims = Claims(**self.steps.step("claims", "tests of the two claims", test))
         if claims.alike_in_order:
-            self.steps.warn(_LEAKS_BY_ORDER if claims.leaks_by_order else _ALIKE_IN_ORDER)
+            self.steps.warn(claims.advice_on_order())
         return claims
 
     def _predictions(self, plan: Plan, ours: HeldOut, rivals: dict[str, HeldOut | None]) -> pd.DataFrame:

@@ -107,7 +107,7 @@ def _classes(found: Evaluation, table: pd.DataFrame, called: str) -> Iterator[Bl
             pictures.append(_decision_curve(table, chosen, claimed))
     strips = plot.scores_by_class(y, scores[:, 0] if outcome.is_binary else scores.clip(-1e3), classes)
     pictures.append(Picture.of("predictions", strips, f"{called} scores by class, with medians. {reading}"))
-    yield Row(pictures, least=290)
+    yield Row(pictures, least=290 if len(pictures) < 4 else 215)
     yield _confusion(
         y, table["prediction"].to_numpy(), classes, outcome.positive if outcome.is_binary else None
     )

@@ -135,7 +135,8 @@ def test_an_association_that_the_model_misses_is_said(rng):
 def test_no_better_than_needs_an_interval_that_rules_out_a_gain(rng):
     for n in (30, 30, 30, 30, 3000):
         answer = quick({"X": rng.standard_normal((n, 3, 2)), "y": rng.standard_normal(n)}).answer
-        assert ("no better than" in answer["verdict"]) == (answer["versus_chance"]["upper"] < 0.02)
+        assert "no better than" not in answer["verdict"] or answer["versus_chance"]["upper"] < 0.02
+        assert n > 30 or "not shown" in answer["verdict"]
     assert "no better than" in answer["verdict"]
 
 

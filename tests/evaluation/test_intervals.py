@@ -52,6 +52,9 @@ def test_a_perfect_score_has_an_interval_by_its_rarer_class(rng):
     found = evaluate(LogisticRegression(), 20 * y[:, None] + rng.standard_normal((60, 2)), y)
     wilson = stats.binomtest(10, 10).proportion_ci(method="wilson")
     assert found.intervals["auc"] == pytest.approx((wilson.low, 1))
+    assert found.answer["versus_chance"] == pytest.approx(
+        {"difference": 0.5, "lower": wilson.low - 0.5, "upper": 0.5}
+    )
 
 
 def test_every_score_and_site_has_an_interval_in_the_report(rng, tmp_path):

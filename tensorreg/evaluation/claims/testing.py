@@ -28,6 +28,22 @@ class Claims:
     alike_in_order: bool = False  # whether the rows were found so. The tests then allow for their order.
     leaks_by_order: bool = False  # whether such neighbours were also on both sides of a fold
 
+    def advice_on_order(self) -> str:
+        finding = (
+            "The order of the rows matters: neighbouring rows are alike both in X and in y, as in a series, "
+            "a drift or batches."
+        )
+        if self.leaks_by_order:
+            return (
+                f"{finding} The folds put such neighbours on both sides, so the scores may be too good. Pass "
+                "each sample's time or batch as order=, or order='rows' (data.order in the runner), to hold "
+                "out unbroken stretches."
+            )
+        return (
+            f"{finding} The tests of the verdict allow for that. Pass order= (data.order in the runner) for "
+            "the intervals to do so too."
+        )
+
 
 def find_claims(
     study: Study, arrays: Sequence[Samples], copies: np.ndarray, plan: Plan, ours: HeldOut

@@ -12,6 +12,8 @@ from tensorreg.inference.any_estimator import has_linear_covariates
 LEVEL = 0.05
 _SLIGHT = 1e-3  # a lead below this is none, however steady: an empty model differs so from its covariates
 _USEFUL = 0.02  # while the interval reaches this, a lead that is not proven is not ruled out either
+_UNSEEN = 0.05  # nor is it while the interval of the score itself reaches this far above chance
+_EXACT = 1e-9
 _BAR = 1.645  # the 95% point of z
 # In a cross-validation each pair of samples meets twice, once in either role. That doubles the variance of z.
 _BAR_OF_FOLDS = _BAR * 2**0.5
@@ -52,7 +54,12 @@ class Decision:
         found = self.found
         if found.plan is None:
             return None
-        return paired_lead(found.ours, rival, found.study.outcome.headline, found.plan.overlap, least_error)
+        name = found.study.outcome.headline
+        lead = paired_lead(found.ours, rival, name, found.plan.overlap, least_error)
+        if lead and rival and name in found.intervals and rival.standard_errors.get(name, 1) < _EXACT:
+            # A guess has an AUC of exactly a half, so the lead's interval is that of the score itself.
+            return Lead(lead.difference, *(end - rival.scores[name] for end in found.intervals[name]))
+        return lead
 
     @property
     def bar(self) -> float:
@@ -158,4 +165,10 @@ class Decision:
     def rules_out_gain_over(self, rival: str) -> bool:
         """Whether the interval of the lead ends short of a useful gain."""
         lead = self.leads[rival]
-        return lead is not None and lead.upper is not None and lead.upper < _USEFUL
+        if lead is None or lead.upper is None or lead.upper >= _USEFUL:
+            return False
+        name = self.found.study.outcome.headline
+        if rival != "chance" or name not in self.found.intervals:
+            return True
+        chance = max(self.found.scores[name] - lead.difference, 0)
+        return self.found.intervals[name][1] < chance + _UNSEEN
