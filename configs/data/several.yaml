@@ -1,4 +1,4 @@
-# Several arrays of the same subjects, for model=ensemble. A subject may lack some of them.
+# Several arrays of the same subjects, for model=ensemble or model=coupled. A subject may lack some of them.
 defaults: [shared/subjects@_here_, _self_]
 
 name: several

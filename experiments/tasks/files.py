@@ -68,11 +68,6 @@ def write_evaluation(found: Evaluation, folder: Path) -> None:
         write_csv(table, folder / "permutations.csv")
 
 
-def write_completed(model: Any, data: Dataset, folder: Path) -> None:
-    """The tensor with its gaps filled by the decomposition, samples first."""
-    _write_array(model.impute(data.X), folder / "completed.npy")
-
-
 def _write_array(array: Any, path: Path) -> None:
     with atomic_path(path) as temporary:
         np.save(temporary, array)

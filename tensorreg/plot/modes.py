@@ -8,6 +8,7 @@ import numpy as np
 from sklearn.utils.validation import check_is_fitted
 
 from tensorreg.estimator.supervised import SupervisedClassifier, SupervisedModel
+from tensorreg.models.parafac.common import BaseDecomposition
 
 
 @dataclass(frozen=True)
@@ -35,6 +36,8 @@ def read_modes(model: Any, intervals: Any = None) -> list[Mode]:
     With `intervals` the factors are the bootstrap's, which rotates a dense matrix model to make it unique.
     """
     check_is_fitted(model)
+    if isinstance(model, BaseDecomposition) and intervals is None:
+        return [Mode(*each).on_scalp(model.space_) for each in model._shared_modes()]
     parts = [model.factors_]
     if intervals is not None:
         parts = [intervals.factors, intervals.lower, intervals.upper, intervals.frequency]

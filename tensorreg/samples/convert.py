@@ -57,7 +57,7 @@ def check_array_like(X: object, name: str = "X") -> None:
     """Refuse what NumPy would wrap as a single object, or fail on without saying why."""
     if is_dict(X):
         raise ValueError(
-            f"{name} is a dict, and one array is wanted. Only the ensemble takes a dict of arrays as X. "
+            f"{name} is a dict, and one array is wanted. The ensemble and SparseCP take a dict of arrays. "
             "For columns by name, or values by id, pass a pandas DataFrame or Series."
         )
     if isinstance(X, DataLoader | Dataset | Iterator) and not hasattr(X, "__array__"):

@@ -9,7 +9,7 @@ import pandas as pd
 from tensorreg import PARAFAC2, Tucker
 from tensorreg.labels.labels import Labels
 from tensorreg.models.parafac.common import BaseDecomposition, named_factors
-from tensorreg.plot.modes import Mode
+from tensorreg.plot.modes import Mode, read_modes
 from tensorreg.plot.style import BLUE, annotate, entry_positions, new_panels
 from tensorreg.plot.weights import draw_modes
 from tensorreg.report.common import leading_entries
@@ -51,7 +51,7 @@ class Kind:
         return bool(getattr(self.model, "rank_limit_", None))
 
     def modes(self) -> list[Mode]:
-        return [Mode(*each).on_scalp(self.model.space_) for each in self.model._shared_modes()]
+        return read_modes(self.model)
 
     def sentences(self) -> Iterator[str]:
         """For the answer."""
