@@ -59,14 +59,15 @@ def _sparsity(model: Any) -> Iterator[str]:
     scores = vars(model).get("sparsity_scores_")
     if not scores:
         return
-    is_dwd = model.criterion in ("t", "error")
     measure = _CRITERIA[model.criterion]
     chosen, best, sparse = (
         None if name not in scores else f"{scores[name] if model.criterion == 't' else -scores[name]:z.3g}"
         for name in ("chosen", "best", "sparse")
     )
+    if not model.coef_.any():
+        return
     if scores.get("sparse", -np.inf) < scores["chosen"] or model.coef_.all():
-        penalty = "no lasso penalty" if is_dwd else "a ridge penalty or a weak one"
+        penalty = "a penalty that sets nothing to zero"
         cause = "whitened modes" if model.standardize_ == "whiten" else penalty
         yield f"This model is not sparse: the search chose {cause}. " + (
             "No candidate that it tried had a zero."

@@ -162,8 +162,13 @@ class TunedScaling(SupervisedModel):
             for scaled, search in tried
             for candidate in search.candidates()
         ]
+
+        def standard_error(first: int, second: int) -> float:
+            _, search, row = everything[first]
+            return search.lead(row, everything[second][2])[1]
+
         if self.sparsity == "required":
-            place = sparsest(candidates)
+            place = sparsest(candidates, standard_error)
         else:
             best = tried[0][1].best
             for _, search in tried[1:]:

@@ -1,6 +1,6 @@
 """Choosing among the candidates whose coefficient has zeros, and saying what those cost."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -14,7 +14,6 @@ from tensorreg.selection.results import best_index
 @dataclass(frozen=True)
 class Candidate:
     score: float  # higher is better
-    standard_error: float
     zeros: float  # the share of the coefficient's entries that the penalty has set to zero
 
 
@@ -29,15 +28,23 @@ def zero_shares(fits: Sequence[Sequence[Tensor]]) -> list[float]:
 
 
 def best_sparse(candidates: Sequence[Candidate]) -> int | None:
-    """The best of those with zeros, if there is any."""
-    scores = np.array([each.score if each.zeros > 0 else -np.inf for each in candidates])
-    return best_index(scores) if np.isfinite(scores).any() else None
+    """The best of those with zeros, if there is any.
+
+    An empty model has no pattern to read, so it counts only if no model does better, or no other is sparse.
+    """
+    scores = np.array([each.score for each in candidates])
+    zeros = np.array([each.zeros for each in candidates])
+    is_empty = zeros == 1
+    for allowed in (is_empty & (scores >= np.nanmax(scores)), (zeros > 0) & ~is_empty, is_empty):
+        if np.isfinite(scores[allowed]).any():
+            return best_index(np.where(allowed, scores, -np.inf))
+    return None
 
 
-def sparsest(candidates: Sequence[Candidate]) -> int:
-    """The one with the most zeros among those within a standard error of the best with any zeros.
+def sparsest(candidates: Sequence[Candidate], standard_error: Callable[[int, int], float]) -> int:
+    """The one with the most zeros among those that trail `best_sparse` by at most a standard error.
 
-    An empty model has no pattern to read, so it is taken only if it is that best one itself.
+    `standard_error` gives that of the first candidate's lead over the second.
     """
     best = best_sparse(candidates)
     if best is None:
@@ -45,8 +52,11 @@ def sparsest(candidates: Sequence[Candidate]) -> int:
             "sparsity='required', but no candidate has a zero. Allow a stronger lasso penalty, or leave "
             "the grid of penalties to the data."
         )
-    bar = candidates[best].score - np.nan_to_num(candidates[best].standard_error)
-    near = [place for place, each in enumerate(candidates) if each.score >= bar and 0 < each.zeros < 1]
+    near = [
+        place
+        for place, each in enumerate(candidates)
+        if 0 < each.zeros < 1 and candidates[best].score - each.score <= standard_error(best, place)
+    ]
     return max([best, *near], key=lambda place: (candidates[place].zeros, candidates[place].score))
 
 

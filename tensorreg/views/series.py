@@ -21,6 +21,7 @@ _TIME = re.compile(r"times?(points?|steps?|s|ms)?|t|latency|seconds?|frames?|wav
 # Predictability, in nats for each entry, below this is no evidence of order. The longer mode then wins.
 _LEAST_PREDICTABLE = 0.1
 _STOP_BAND = 1e-3  # Power below this share of the mean is all alike, as it depends on leakage and rounding.
+_RHYTHM = 0.2  # In a band-passed series, the slowest waves have less than this share of the mean power.
 _CLEAR = 4.0  # A mode is taken for time without a doubt if its score is this many times the next one's.
 
 
@@ -47,10 +48,13 @@ def time_modes(given: int | str, samples: Samples, names: list[str]) -> list[int
     if len(long) == 1:
         return long
     block = standardised_samples(samples)
-    rates = fetch(*(_predictability(block, mode) for mode in long))
-    scores = {mode: max(float(rate), _LEAST_PREDICTABLE) * shape[mode] for mode, rate in zip(long, rates)}
+    powers = dict(zip(long, fetch(*(_relative_power(block, mode) for mode in long))))
+    scores = {mode: max(_predictability(powers[mode]), _LEAST_PREDICTABLE) * shape[mode] for mode in long}
     best, second = sorted(long, key=lambda mode: (scores[mode], mode), reverse=True)[:2]
-    return [best] if scores[best] >= _CLEAR * scores[second] else [best, second]
+    if scores[best] >= _CLEAR * scores[second]:
+        return [best]
+    # Smoothness across sensors puts the power in the slowest waves, so a rhythm tells time from space.
+    return sorted([best, second], key=lambda mode: powers[mode][:2].mean() > _RHYTHM)
 
 
 def is_called_time(name: str) -> bool:
@@ -76,13 +80,18 @@ def standardised_samples(samples: Samples) -> Tensor:
     return (block / block.square().mean(0).sqrt()).nan_to_num(0, 0, 0)
 
 
-def _predictability(block: Tensor, mode: int) -> Tensor:
+def _relative_power(block: Tensor, mode: int) -> Tensor:
+    """The mean spectrum along a mode, from the slowest wave on, with a mean of 1."""
+    power = spectra(as_series(block, mode))[..., 1:].abs().square().mean((0, 1))
+    return (power / power.mean()).nan_to_num(1.0).clamp_min(_STOP_BAND)
+
+
+def _predictability(power: np.ndarray) -> float:
     """The log of a series' variance over its best one-step prediction error, by Kolmogorov's formula.
 
     It is 0 for a flat spectrum, and large for power in any narrow band, whether of slow or of fast waves.
     """
-    power = spectra(as_series(block, mode))[..., 1:].abs().square().mean((0, 1))
-    return -(power / power.mean()).nan_to_num(1.0).clamp_min(_STOP_BAND).log().mean()
+    return float(-np.log(power).mean())
 
 
 def as_series(block: Tensor, mode: int) -> Tensor:

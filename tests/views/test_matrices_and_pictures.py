@@ -64,6 +64,13 @@ def test_time_is_found_in_any_band_beside_smooth_channels(rng, band, time_mode):
     assert BandPower().fit(X if time_mode else X.swapaxes(1, 2)).time_mode_ == time_mode
 
 
+def test_a_rhythm_comes_first_where_the_channels_are_as_many_and_smoother(rng):
+    hertz = np.fft.rfftfreq(64, 1 / 128)
+    spectrum = np.fft.rfft(rng.standard_normal((20, 64, 64))) * ((hertz >= 20) & (hertz <= 40))
+    with pytest.warns(UserWarning, match="time_mode=1 is taken"):
+        BandPower().fit(gaussian_filter1d(np.fft.irfft(spectrum), 5, axis=1))
+
+
 def test_a_doubt_about_the_time_mode_is_said(rng):
     with pytest.warns(UserWarning, match="unclear which mode is time"):
         BandPower().fit(rng.standard_normal((20, 16, 20)))

@@ -169,9 +169,8 @@ class Scored:
 
     def candidates(self) -> list[Candidate]:
         zeros = zero_shares([row["whole"].factors for row in self.rows])
-        root = self.search.validation.folds**0.5
         return [
-            Candidate(float(row["mean_score"]), float(row["std_score"]) / root, share * (row["l1"] > 0))
+            Candidate(float(row["mean_score"]), share * (row["l1"] > 0))
             for row, share in zip(self.rows, zeros)
         ]
 

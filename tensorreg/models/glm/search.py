@@ -119,10 +119,8 @@ class GLMSearch:
     def candidates(self) -> list[Candidate]:
         """Those of `rows`. A slice of X that never varies is zero under ridge too, which is no sparsity."""
         zeros = zero_shares([row["iterate"]["factors"] for row in self.rows])
-        root = max(1, len(self.judge.held)) ** 0.5
         return [
-            Candidate(row["mean_score"], row.get("std_score", 0.0) / root, share * self._selects(row))
-            for row, share in zip(self.rows, zeros)
+            Candidate(row["mean_score"], share * self._selects(row)) for row, share in zip(self.rows, zeros)
         ]
 
     def lead(self, row: Row, rival: Row) -> tuple[float, float]:

@@ -113,11 +113,15 @@ def test_a_whitened_fit_has_one_coefficient_in_the_units_of_x(rng, model, tmp_pa
 
 def test_the_sparsest_within_a_standard_error_is_chosen():
     dense, best, near, far, empty = [(0, 0), (-1, 0.2), (-1.4, 0.7), (-1.6, 0.9), (-1.45, 1)]
-    candidates = [Candidate(score, 0.5, zeros) for score, zeros in (dense, best, near, far, empty)]
-    assert sparsest(candidates) == 2
-    assert sparsest([candidates[0], candidates[3], candidates[4]]) == 2
+
+    def chosen(*pairs):
+        return pairs[sparsest([Candidate(*pair) for pair in pairs], lambda first, second: 0.5)]
+
+    assert chosen(dense, best, near, far, empty) == near
+    assert chosen(dense, far, empty) == far
+    assert chosen(far, empty) == chosen(dense, empty) == empty
     with pytest.raises(ValueError, match="no candidate has a zero"):
-        sparsest(candidates[:1])
+        chosen(dense)
 
 
 @pytest.mark.parametrize("model", TUNED, ids=lambda model: type(model).__name__)
