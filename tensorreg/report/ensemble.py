@@ -10,7 +10,7 @@ from tensorreg.evaluation.result import Evaluation
 from tensorreg.inference.activation import Seen
 from tensorreg.models.ensemble.parts import GAPS, LINEAR, STRONGEST
 from tensorreg.outcomes.scores import score_called
-from tensorreg.plot.edges import draw_edges
+from tensorreg.plot.connectome import connectome_circle
 from tensorreg.report.linear import LinearReport
 from tensorreg.report.page import Block, Heading, Picture, Section, Table, Text
 from tensorreg.report.reading import Reading
@@ -31,6 +31,7 @@ _WHAT = {
     "pooled": "likeness to training samples, in their local means",
     GAPS: "which entries are missing",
 }
+_MOST_EDGES = 40
 _READ_SHARE = 0.1  # a view with less gets no section of its own
 
 
@@ -104,8 +105,11 @@ def _edges(part: LinearReport, view: TangentSpace) -> Iterator[Block]:
     if len(matrices) > 1:
         index = ", ".join(map(str, np.unravel_index(strongest, pattern.shape[:-2])))
         caption += f", in the strongest of the {len(matrices)} matrices (at {index}, counting from 0)"
-    caption += f". A wider one is stronger; {part.signs}"
-    figure = draw_edges(matrices[strongest], view.labels_[view.modes_[0]])
+    edges = np.triu(matrices[strongest], 1)
+    least = np.sort(np.abs(edges), axis=None)[-_MOST_EDGES:][0]
+    shown = np.where(np.abs(edges) >= least, edges, 0)
+    figure = connectome_circle(shown, view.labels_[view.modes_[0]], label="correlation")
+    caption += f"; {part.signs}"
     yield Picture.of("edges" + part.suffix, figure, caption, "Edges")
 
 

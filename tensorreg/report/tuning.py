@@ -64,8 +64,6 @@ def _sparsity(model: Any) -> Iterator[str]:
         None if name not in scores else f"{scores[name] if model.criterion == 't' else -scores[name]:z.3g}"
         for name in ("chosen", "best", "sparse")
     )
-    if not model.coef_.any():
-        return
     if scores.get("sparse", -np.inf) < scores["chosen"] or model.coef_.all():
         penalty = "a penalty that sets nothing to zero"
         cause = "whitened modes" if model.standardize_ == "whiten" else penalty

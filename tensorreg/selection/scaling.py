@@ -1,6 +1,6 @@
 """The scalings of X among which a tuned model of low rank chooses: raw, standardised and whitened."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from copy import copy
 from dataclasses import dataclass, replace
 from typing import Generic, Protocol, Self, TypeVar
@@ -19,7 +19,13 @@ from tensorreg.nn.linear import CPLinear
 from tensorreg.runtime.transfer import send
 from tensorreg.samples.mapped import gathered, mapped, settled
 from tensorreg.selection.results import Row
-from tensorreg.selection.sparsity import Candidate, sparsest, sparsity_scores
+from tensorreg.selection.sparsity import (
+    Candidate,
+    sparsest,
+    sparsity_scores,
+    warn_if_nothing_is_left,
+    zero_shares,
+)
 
 AUTO = "auto"
 WHITEN = "whiten"
@@ -46,6 +52,7 @@ class Search(Protocol):
 
 
 Model = TypeVar("Model", bound=SupervisedModel)
+Fit = TypeVar("Fit")
 Searched = TypeVar("Searched", bound=Search)
 
 
@@ -118,6 +125,15 @@ def scalings(estimator: Model, inputs: Inputs) -> Iterator[Scaled[Model]]:
         yield Scaled(choice, plain, inputs if whitening is None else whitening.applied(inputs), whitening)
 
 
+def _best_of(searches: Sequence[Search]) -> Row:
+    """The first search's best candidate, unless a later one's clearly leads."""
+    best = searches[0].best
+    for search in searches[1:]:
+        gain, standard_error = search.lead(search.best, best)
+        best = search.best if gain > constants.SCALING_LEAD * standard_error else best
+    return best
+
+
 class TunedScaling(SupervisedModel):
     """What the tuned GLM and DWD share: the arguments `standardize` and `sparsity`, and their results."""
 
@@ -152,11 +168,17 @@ class TunedScaling(SupervisedModel):
         return self.standardize_ == WHITEN
 
     def _choose(
-        self, inputs: Inputs, run: Callable[[Scaled[Self]], Searched]
-    ) -> tuple[Scaled[Self], Searched, Row]:
-        """Search under each scaling. Returns the chosen scaling, its search and its candidate."""
+        self,
+        inputs: Inputs,
+        run: Callable[[Scaled[Self]], Searched],
+        finish: Callable[[Searched, Row], tuple[Fit, list[Tensor]]],
+    ) -> tuple[Scaled[Self], Searched, Row, Fit]:
+        """The chosen scaling, its search, its candidate and that one's final fit.
+
+        `run` searches under a scaling, and `finish` gives a candidate's final fit with its factors.
+        """
         tried = [(scaled, run(scaled)) for scaled in scalings(self, inputs)]
-        everything = [(scaled, search, row) for scaled, search in tried for row in search.rows]
+        listed = [(scaled, search, row) for scaled, search in tried for row in search.rows]
         candidates = [
             candidate if scaled.whitening is None or candidate.zeros == 1 else replace(candidate, zeros=0.0)
             for scaled, search in tried
@@ -164,22 +186,26 @@ class TunedScaling(SupervisedModel):
         ]
 
         def standard_error(first: int, second: int) -> float:
-            _, search, row = everything[first]
-            return search.lead(row, everything[second][2])[1]
+            _, search, row = listed[first]
+            return search.lead(row, listed[second][2])[1]
 
-        if self.sparsity == "required":
-            place = sparsest(candidates, standard_error)
-        else:
-            best = tried[0][1].best
-            for _, search in tried[1:]:
-                gain, standard_error = search.lead(search.best, best)
-                best = search.best if gain > constants.SCALING_LEAD * standard_error else best
-            place = next(place for place, (_, _, row) in enumerate(everything) if row is best)
+        is_required = self.sparsity == "required"
+        best = _best_of([search for _, search in tried])
+        place = next(place for place, (_, _, row) in enumerate(listed) if row is best)
+        while True:
+            place = sparsest(candidates, standard_error) if is_required else place
+            fit, factors = finish(*listed[place][1:])
+            if not is_required or zero_shares([factors])[0] > 0:
+                break
+            # The search is less precise than the final fit, which has filled this candidate's few zeros.
+            candidates[place] = replace(candidates[place], zeros=0.0)
+        if is_required:
+            warn_if_nothing_is_left(candidates, place)
         self.sparsity_scores_ = sparsity_scores(candidates, place)
         self.scaling_scores_ = {
             NAMES[scaled.choice]: float(search.best["mean_score"]) for scaled, search in tried
         }
-        return everything[place]
+        return *listed[place], fit
 
     def _keep_scaling(self, scaled: Scaled[Self], inputs: Inputs) -> None:
         """Complete a fit that was kept under this scaling."""

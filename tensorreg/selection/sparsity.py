@@ -1,5 +1,6 @@
 """Choosing among the candidates whose coefficient has zeros, and saying what those cost."""
 
+import warnings
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
@@ -8,6 +9,7 @@ import torch
 from torch import Tensor
 
 from tensorreg.algebra import outer_rows
+from tensorreg.labels.messages import caller_level
 from tensorreg.selection.results import best_index
 
 
@@ -58,6 +60,15 @@ def sparsest(candidates: Sequence[Candidate], standard_error: Callable[[int, int
         if 0 < each.zeros < 1 and candidates[best].score - each.score <= standard_error(best, place)
     ]
     return max([best, *near], key=lambda place: (candidates[place].zeros, candidates[place].score))
+
+
+def warn_if_nothing_is_left(candidates: Sequence[Candidate], chosen: int) -> None:
+    if candidates[chosen].zeros == 1 and any(each.score > candidates[chosen].score for each in candidates):
+        warnings.warn(
+            "Every candidate was either dense or empty, so sparsity='required' gives an empty model. The "
+            "signal may involve all the entries: try sparsity='allowed'.",
+            stacklevel=caller_level(),
+        )
 
 
 def sparsity_scores(candidates: Sequence[Candidate], chosen: int) -> dict[str, float]:

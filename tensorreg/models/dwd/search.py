@@ -20,7 +20,7 @@ from tensorreg.labels.outputs import to_numpy
 from tensorreg.models.dwd.criteria import Validation
 from tensorreg.models.dwd.path import L2_RATIO, default_grids, dwd_grid, moderate_l1
 from tensorreg.models.dwd.problem import DWDProblem
-from tensorreg.models.dwd.solve import Task, build_problem, choose_starts, trial_sweeps
+from tensorreg.models.dwd.solve import Task, build_problem, choose_starts, solve, trial_sweeps
 from tensorreg.selection.folds import fold_weights, weigh_held
 from tensorreg.selection.grids import grid_edge
 from tensorreg.selection.results import Row, best_index, cv_results
@@ -166,6 +166,13 @@ class Scored:
     def lead(self, row: Row, rival: Row) -> tuple[float, float]:
         """The t statistic has no part for each sample, so the error is that of one score alone."""
         return row["mean_score"] - rival["mean_score"], row["std_score"] / self.search.validation.folds**0.5
+
+    def finished(self, row: Row) -> tuple[Solution, list[Tensor]]:
+        """A candidate's final fit to all the data, and its factors."""
+        search = self.search
+        whole = search.whole.at(row["l1"], row["l2"])
+        solution = solve(search.estimator, search.task, whole, search.final_starts(row), thorough=True)
+        return solution, solution.iterate.factors
 
     def candidates(self) -> list[Candidate]:
         zeros = zero_shares([row["whole"].factors for row in self.rows])

@@ -8,7 +8,6 @@ from tensorreg.estimator.arguments import check_grid, check_integer, check_numbe
 from tensorreg.models.dwd.base import BaseDWD
 from tensorreg.models.dwd.estimators import MultiwayDWD
 from tensorreg.models.dwd.search import UNLISTED, Scored
-from tensorreg.models.dwd.solve import solve
 from tensorreg.runtime import checkpoint
 from tensorreg.runtime.docstrings import documented
 from tensorreg.selection.grids import grid_edge, report_edges
@@ -104,11 +103,12 @@ class MultiwayDWDCV(BaseDWD, TunedScaling):
         given = self._given_grids()
         check_option("criterion", self.criterion, ("t", "error"))
         inputs, _ = self._prepare(study)
-        scaled, scored, best = self._choose(inputs, lambda each: Scored.run(each, ranks, given))
+        scaled, scored, best, solution = self._choose(
+            inputs, lambda each: Scored.run(each, ranks, given), Scored.finished
+        )
         search = scored.search
         task = search.task
-        whole = search.whole.at(best["l1"], best["l2"])
-        self._keep_solution(task, whole, solve(self, task, whole, search.final_starts(best), thorough=True))
+        self._keep_solution(task, search.whole.at(best["l1"], best["l2"]), solution)
         self._keep_scaling(scaled, inputs)
         self.l1_, self.l2_, self.cv_results_ = best["l1"], best["l2"], cv_results(scored.rows, UNLISTED)
         scores = inputs.in_given_order(search.validation.by_sample(best["scores"])).astype(self.coef_.dtype)

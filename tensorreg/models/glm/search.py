@@ -132,8 +132,8 @@ class GLMSearch:
     def _selects(self, row: Row) -> bool:
         return bool(self.estimator.nonnegative or (row["alpha"] > 0 and row["l1_ratio"] > 0))
 
-    def finished(self, row: Row) -> tuple[GLMFit, GLMChoice]:
-        """A candidate's fit to all the data, taken to the estimator's tolerance."""
+    def finished(self, row: Row) -> tuple[GLMFit, list[torch.Tensor]]:
+        """A candidate's fit to all the data, taken to the estimator's tolerance, and its factors."""
         samples = self.task.inputs.samples
         stopping = Stopping(self.estimator.tol, self.estimator.max_iter)
         quick, rough = self.draft
@@ -144,7 +144,7 @@ class GLMSearch:
             if quick is not samples or not fit.solution.converged:
                 whole = replace(self.problem.take(WHOLE), **chosen)
                 fit = finish(samples, whole, fit.solution.iterate, int(fit.solution.n_iter), stopping)
-        return fit, GLMChoice(row, self.rows, self.ranks)
+        return fit, fit.solution.iterate.factors
 
 
 def _folds(estimator: Any, task: GLMTask) -> tuple[GLMProblem, CandidateScorer]:

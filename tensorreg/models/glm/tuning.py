@@ -9,15 +9,15 @@ from tensorreg.models.glm.estimators import TensorGLM
 from tensorreg.models.glm.search import GLMChoice, GLMSearch
 from tensorreg.outcomes.base import Outcome
 from tensorreg.runtime.docstrings import documented
-from tensorreg.selection.scaling import TunedScaling
+from tensorreg.selection.scaling import Scaled, TunedScaling
 
 
 def tune(estimator: BaseGLM, inputs: Inputs) -> GLMChoice:
     """Search, and keep the best fit on `estimator`. The result also has that candidate's η in each fold."""
     task = estimator._task(inputs)
     search = GLMSearch.run(estimator, task)
-    fit, choice = search.finished(search.best)
-    estimator._keep_fit(task, fit)
+    choice = GLMChoice(search.best, search.rows, search.ranks)
+    estimator._keep_fit(task, search.finished(choice.best)[0])
     choice.keep(estimator)
     return choice
 
@@ -42,13 +42,13 @@ class TunedGLM(BaseGLM, TunedScaling):
         return self._fit_given(X, y, covariates, sample_weight, groups, offset)
 
     def _fit_inputs(self, inputs: Inputs, outcome: Outcome) -> None:
-        scaled, search, best = self._choose(
-            inputs, lambda each: GLMSearch.run(each.estimator, self._task_of(each.inputs, outcome))
-        )
-        fit, choice = search.finished(best)
+        def run(scaled: Scaled[Self]) -> GLMSearch:
+            return GLMSearch.run(scaled.estimator, self._task_of(scaled.inputs, outcome))
+
+        scaled, search, best, fit = self._choose(inputs, run, GLMSearch.finished)
         self._keep_solved(scaled.estimator, search.task, fit, outcome, best["l1_ratio"])
         self._keep_scaling(scaled, inputs)
-        choice.keep(self)
+        GLMChoice(best, search.rows, search.ranks).keep(self)
 
     @property
     def _refits_together(self) -> bool:

@@ -128,16 +128,22 @@ def test_the_sparsest_within_a_standard_error_is_chosen():
 def test_required_sparsity_gives_zeros_and_the_report_its_cost(model, tmp_path):
     rng = np.random.default_rng(1)
     X = rng.standard_normal((90, 6, 5))
-    y = outcome_for(model, X.sum((1, 2)) + rng.standard_normal(90))
+    y = outcome_for(model, X.sum(2) @ np.linspace(0.4, 2, 6) + rng.standard_normal(90))
     texts = {}
     for sparsity in ("allowed", "required"):
         found = tensorreg.evaluate(clone(model).set_params(sparsity=sparsity), X, y, cv=2)
-        assert found.model.coef_.all() == (sparsity == "allowed")
+        assert found.model.coef_.all() == (sparsity == "allowed") and found.model.coef_.any()
         found.report(tmp_path / "report.html")
         texts[sparsity] = Read((tmp_path / "report.html").read_text()).text
     assert "This model is not sparse" in texts["allowed"] and "This sparsity has a cost" in texts["required"]
     scores = found.model.sparsity_scores_
     assert scores["chosen"] <= scores["sparse"] < scores["best"]
+
+
+def test_required_sparsity_warns_where_it_leaves_nothing(rng):
+    X = rng.standard_normal((60, 3, 2))
+    with pytest.warns(UserWarning, match="either dense or empty"):
+        TensorGLMCV([1], alphas=[0.01, 100], sparsity="required").fit(X, X.sum((1, 2)))
 
 
 def test_a_cox_model_takes_the_options(rng):
