@@ -103,7 +103,10 @@ def recovery(bench: Bench) -> None:
 
 @part
 def logistic(bench: Bench) -> None:
-    """A tuned logistic fit beside the flat one, each at its defaults; the loss is held-out log loss."""
+    """A tuned logistic fit beside the flat one, each at its defaults; the loss is held-out log loss.
+
+    A patient's sera lie on both sides of the split of the serology data, so both of its losses are too good.
+    """
     serology = load_serology()
     X, y = simulate(make_shape("T") / 4, 1500, 0)
     order = np.random.default_rng(0).permutation(len(serology.y))

@@ -107,7 +107,11 @@ class Refitter:
             yield [list(output) for output in zip(*(factor[row] for factor in factors))], converged
 
     def _alone(self, weights: np.ndarray) -> Refit:
-        estimator = clone(self.model).set_params(verbose=False, **{} if self.retune else self.model._pinned())
+        pinned = {} if self.retune else self.model._pinned()
+        if getattr(self.model, "standardize_", None) is not None:
+            # Factors under different scalings are in different units, so the scaling is never chosen anew.
+            pinned["standardize"] = self.model.standardize_
+        estimator = clone(self.model).set_params(verbose=False, **pinned)
         study = replace(self.study.with_outcome(replace(self.study.outcome, weights=weights)), weighted=True)
         if not hasattr(self.model, "priors_"):
             # A ridge's smooth priors need the labels of X. Other models keep the filling of the whole fit.

@@ -118,7 +118,8 @@ def bootstrap(
         The share of the refits that an interval covers.
     retune : bool
         Let a self-tuning supervised estimator choose its rank and penalties anew in each resample, instead of
-        keeping those chosen on all samples. The ridge and auto models always do.
+        keeping those chosen on all samples. The ridge and auto models always do. The scaling that a tuned GLM
+        or DWD chose under `standardize="auto"` is kept in any case.
     random_state, verbose
 
     Returns

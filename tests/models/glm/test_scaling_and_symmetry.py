@@ -1,5 +1,7 @@
 """The options that the tuned GLM and DWD share."""
 
+from unittest import mock
+
 import numpy as np
 import pytest
 import torch
@@ -8,7 +10,15 @@ from sklearn.base import clone
 from tensorly import cp_to_tensor
 
 import tensorreg
-from tensorreg import MultiwayDWD, MultiwayDWDCV, TensorGLM, TensorGLMCV, TensorLogisticRegressionCV
+from tensorreg import (
+    MultiwayDWD,
+    MultiwayDWDCV,
+    TensorGLM,
+    TensorGLMCV,
+    TensorLogisticRegressionCV,
+    bootstrap,
+)
+from tensorreg.inference import refits
 from tensorreg.samples import StreamedSamples
 from tensorreg.selection.sparsity import Candidate, sparsest
 from tests.kernels.simulated import simulated_gpu
@@ -168,3 +178,12 @@ def test_a_cox_model_takes_the_options(rng):
 def test_bad_arguments(rng, model, cause):
     with pytest.raises(ValueError, match=cause):
         model.fit(*connectomes(rng, 30)[:2])
+
+
+def test_a_bootstrap_that_retunes_keeps_the_scaling(rng):
+    X = 1000 * rng.standard_normal((60, 3, 3))
+    y = X[:, 0, 0] / 1000 + rng.standard_normal(60)
+    model = TensorGLMCV(ranks=1, alphas=3, cv=3, standardize="auto").fit(X, y)
+    with mock.patch("tensorreg.inference.refits.fit_all", wraps=refits.fit_all) as fitted:
+        bootstrap(model, X, y, n_resamples=2, retune=True)
+    assert [call.args[0].standardize for call in fitted.call_args_list] == [model.standardize_] * 2
