@@ -205,7 +205,7 @@ class HazardMixin(Learner):
         """The chance that each sample has had no event by each of `times`, (n, len(times)).
 
         A model has this method once it is fitted to a time to an event. After the last event of the training
-        samples the curve stays level.
+        samples the curve stays level. Timedeltas count in days, here and in the fit.
         """
         eta = self._linear_predictor(X, covariates)
         baseline = readout_of(self)

@@ -236,6 +236,11 @@ def _evaluated(estimator: Estimator, study: Study, options: dict[str, Any]) -> t
     with warnings.catch_warnings(record=True, action="always") as caught:
         found = run(**options)
     if study.groups is None and found.claims is not None and found.claims.leaks_by_order:
+        if options["repeats"] > 1:
+            warnings.warn(
+                "Its trials are alike in order, so fixed stretches were held out once.", stacklevel=2
+            )
+        # The second run gives the other warnings again.
         return run(cv=options["cv"], random_state=options["random_state"], order="rows"), "stretches"
     for each in caught or ():
         warnings.warn(each.message, stacklevel=2)

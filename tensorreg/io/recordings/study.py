@@ -84,7 +84,8 @@ def read_recordings(
     people = resolve_name("tensorreg.io.recordings.sidecars:participants")(
         paths, trials["subject"].to_numpy()
     )
-    trials = trials.join(people.set_axis(trials.index), rsuffix="_participant")
+    people = people.rename(columns=lambda name: f"{name}_participant" if name in trials else name)
+    trials = trials.join(people.set_axis(trials.index))
     first = [*described.columns, "event"]
     trials = trials[first + [name for name in trials.columns if name not in first]]
     X = _joined({path: array for path, (array, _) in parts.items()}, text.channels)
