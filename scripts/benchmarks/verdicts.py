@@ -141,7 +141,7 @@ def coverage(bench: Bench) -> None:
     tables = []
     for design in chosen:
         effects = np.repeat([0, MODERATE, 1.0], 30)
-        table = pd.DataFrame([covered(design, effect, number) for number, effect in enumerate(effects)])
+        table = pd.DataFrame([covered(design, effect, number) for number, effect in enumerate(effects, 1000)])
         headline = next(name for name in ("deviance_explained", "r2", "auc", "concordance") if name in table)
         bench.figure(design.__name__.replace("_", " "), 100 * table[headline].mean(), "%")
         tables.append(table.assign(headline=table[headline]))

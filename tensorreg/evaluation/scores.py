@@ -179,7 +179,11 @@ def _interval(name: str, score: float, spread: Spread, fewest: float) -> Interva
     if kind == "any" or loss <= 0:
         return score - spread.margin, score + spread.margin
     factor = float(np.exp(min(spread.margin / loss, 100)))
-    return (loss / factor, loss * factor) if kind == "error" else (1 - loss * factor, 1 - loss / factor)
+    if kind == "error":
+        return loss / factor, loss * factor
+    # A score that is low by chance has a small spread too, and a fold's mean alone costs it about 2 / n. So
+    # the upper end is not drawn in, and allows for that cost.
+    return 1 - loss * factor, min(1.0, score + spread.margin + 2 / fewest)
 
 
 @dataclass(frozen=True)
