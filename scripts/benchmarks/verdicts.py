@@ -130,7 +130,9 @@ def covered(design: Design, effect: float, number: int) -> dict[str, bool]:
     )
     found = evaluated({"estimator": estimator, **old}, random_state=number)
     truth = _scores_on(found.model, new)
-    return {name: low <= truth[name] <= high for name, (low, high) in found.intervals.items()}
+    return {
+        name: low <= truth[name] <= high for name, (low, high) in found.intervals.items() if name in truth
+    }
 
 
 @part
