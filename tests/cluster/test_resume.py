@@ -49,7 +49,7 @@ def test_a_run_killed_again_and_again_ends_as_an_uninterrupted_one(uninterrupted
         assert "holds a run with other settings" in capsys.readouterr().err
     command(*run)
     assert_same_results(tmp_path, expected)
-    assert len(written) == 4 and all(path.stat().st_mtime_ns == time for path, time in written.items())
+    assert len(written) == 5 and all(path.stat().st_mtime_ns == time for path, time in written.items())
 
 
 def test_a_full_disk_is_an_error_and_loses_nothing(uninterrupted, tmp_path):

@@ -101,7 +101,7 @@ def test_the_order_of_a_mode_holds_for_new_samples_and_a_missed_visit_is_a_gap(l
     np.testing.assert_array_equal(fit.X, X)
     write(visits[visits.month == "baseline"])
     np.testing.assert_array_equal(load("table", LONG, like=fit, missing="impute").X, X * [np.nan, 1])
-    with pytest.raises(ValueError, match=r"data\.order lists the labels by mode"):
+    with pytest.raises(ValueError, match=r"data\.order names one column.* lists the labels by mode"):
         load("table", f"{FIT} order=[screening,baseline]")
 
 

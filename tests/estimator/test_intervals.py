@@ -3,6 +3,8 @@ import pytest
 from sklearn.base import BaseEstimator
 
 from tensorreg.estimator.intervals import IntervalMixin
+from tensorreg.outcomes.choose import Expectation
+from tensorreg.study.study import Study
 
 
 class Zero(IntervalMixin, BaseEstimator):
@@ -12,6 +14,9 @@ class Zero(IntervalMixin, BaseEstimator):
 
     def predict(self, X, covariates=None):
         return np.zeros((1, *self.interval_widths_.shape[1:]))
+
+    def _read_new_study(self, X, covariates):
+        return Study.read(np.zeros((1, 1)), expects=Expectation("Zero", ("numbers",)))
 
     def width(self, confidence=0.9):
         return self.predict_interval(None, confidence=confidence)[1][0]

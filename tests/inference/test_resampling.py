@@ -22,7 +22,7 @@ from tensorreg import (
 from tensorreg.datasets import make_dwd
 from tensorreg.inference.alignment import Reference
 from tensorreg.inference.resamples import Resamples
-from tensorreg.models.dwd import tuning as dwd_cv
+from tensorreg.models.dwd import search as dwd_cv
 from tests.models.pitfalls import assert_resumes
 
 

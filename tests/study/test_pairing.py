@@ -233,10 +233,11 @@ def test_what_is_no_array_is_refused_with_the_cause(X, cause):
         lambda X: tensorreg.bootstrap(fitted, X, y),
         lambda X: tensorreg.stability_selection(tensorreg.TensorGLM(alpha=0.1), X, y),
         lambda X: tensorreg.surf_path(X, y),
-        tensorreg.SparseCP().fit,
         tensorreg.preprocessing.Center().fit,
         tensorreg.views.RadialFeatures().fit,
     ]
+    if not isinstance(X(), dict):  # a decomposition couples the arrays of a dict
+        uses.append(tensorreg.SparseCP().fit)
     for use in uses:
         with pytest.raises(ValueError, match=cause.replace("X is", ". is")):
             use(X())

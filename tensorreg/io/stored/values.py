@@ -17,7 +17,9 @@ from tensorreg.runtime.fingerprint import ArrayLike
 
 # Files hold the names on the left, so a class may move without breaking them.
 ESTIMATORS = {
-    name: f"tensorreg:{name}" for name in tensorreg.__all__ if name[0].isupper() and name != "Evaluation"
+    name: f"tensorreg:{name}"
+    for name in tensorreg.__all__
+    if name[0].isupper() and not name.endswith("Evaluation")
 }
 ESTIMATORS |= {name: f"tensorreg.views:{name}" for name in tensorreg.views.__all__}
 ESTIMATORS |= {name: f"tensorreg.preprocessing:{name}" for name in tensorreg.preprocessing.__all__}

@@ -75,8 +75,8 @@ def rewrite(path, change):
 def test_every_public_estimator_is_covered():
     assert {name for name in tensorreg.__all__ if name[0].isupper()} == {
         *NAMES,
-        "Evaluation",
-        "WithinEvaluation",
+        *("PARAFAC2", "Tucker"),  # which their own tests store
+        *("Evaluation", "WithinEvaluation", "AlongEvaluation"),
     }
 
 
