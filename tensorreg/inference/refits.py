@@ -17,6 +17,7 @@ from tensorreg.estimator.supervised import SupervisedModel
 from tensorreg.inference.any_estimator import check_takes
 from tensorreg.inference.outer.studies import fit_all
 from tensorreg.runtime.memory import batches
+from tensorreg.selection.scaling import TunedScaling
 from tensorreg.study.arrays import Array
 from tensorreg.study.matching import Data
 from tensorreg.study.study import Study
@@ -108,7 +109,7 @@ class Refitter:
 
     def _alone(self, weights: np.ndarray) -> Refit:
         pinned = {} if self.retune else self.model._pinned()
-        if getattr(self.model, "standardize_", None) is not None:
+        if isinstance(self.model, TunedScaling) and self.model.standardize_ is not None:
             # Factors under different scalings are in different units, so the scaling is never chosen anew.
             pinned["standardize"] = self.model.standardize_
         estimator = clone(self.model).set_params(verbose=False, **pinned)

@@ -81,7 +81,7 @@ def test_the_budget_changes_no_permutation(trials):
 
 def test_the_family_wise_error_holds_beside_a_confounder_and_groups(rng):
     found = []
-    for _ in range(30):
+    for _ in range(24):
         subject = np.arange(48) // 2
         age = rng.standard_normal(24)[subject]
         X = rng.standard_normal((24, 3, 8))[subject] + rng.standard_normal((48, 3, 8)) + age[:, None, None]

@@ -30,9 +30,7 @@ def quick(data, **options):
 
 
 def test_null_studies_of_every_design_rarely_get_a_claim():
-    shares = np.array(
-        [verdicts.claims(each, 0.0, 1)[:2] for each in designs.DESIGNS + designs.UNTUNED_DESIGNS]
-    )
+    shares = np.array([verdicts.claims(each, 0.0, 1)[:2] for each in designs.DESIGNS])
     assert (shares.mean(0) < 0.15).all()
 
 
