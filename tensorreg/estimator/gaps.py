@@ -13,7 +13,7 @@ from tensorreg.labels.messages import caller_level, nonfinite_error
 from tensorreg.labels.outputs import to_numpy
 from tensorreg.runtime.transfer import send
 from tensorreg.samples import Samples
-from tensorreg.samples.mapped import mapped, settled
+from tensorreg.samples.mapped import mapped, presence, settled
 
 
 @dataclass(frozen=True)
@@ -48,7 +48,7 @@ def learn_gaps(
     excluded, share = None, 0.0
     if not complete:
         used = (weights > 0).to(weights.dtype)
-        counts = to_numpy(_presence(samples).weighted_sum(used[None])[0]).astype(np.float64)
+        counts = to_numpy(presence(samples).weighted_sum(used[None])[0]).astype(np.float64)
         if not counts.any():
             raise ValueError("X holds only NaN or infinity.")
         share = float(1 - counts[counts > 0].mean() / float(used.sum()))
@@ -77,10 +77,6 @@ def close_gaps(samples: Samples, gaps: Gaps) -> Samples:
     return _filled(_without(samples, gaps.excluded), gaps, True)
 
 
-def _presence(samples: Samples) -> Samples:
-    return mapped(samples, lambda block: block.isfinite().to(block.dtype))
-
-
 def _without(samples: Samples, excluded: np.ndarray | None) -> Samples:
     if excluded is None:
         return samples
@@ -95,7 +91,7 @@ def _filled(samples: Samples, gaps: Gaps, used: Tensor | bool) -> Samples:
     if gaps.imputer is None:
         raise nonfinite_error("X", *found, 'remove that sample, or fit with missing="impute" to fill gaps')
     kept = np.ones(samples.sample_shape, bool) if gaps.excluded is None else ~gaps.excluded
-    counts = _presence(samples).score(torch.tensor(kept[None], dtype=samples.dtype, device=samples.device))
+    counts = presence(samples).score(torch.tensor(kept[None], dtype=samples.dtype, device=samples.device))
     if empty := ((counts[0] == 0) & used).nonzero()[:, 0].tolist():
         warnings.warn(
             f"{len(empty)} sample(s) of X have no entry at all, the first at position {empty[0]}. "

@@ -14,7 +14,7 @@ from tensorreg.estimator.imputer import Imputer, from_mirror, turn
 from tensorreg.labels.outputs import to_numpy
 from tensorreg.runtime.transfer import fetch, send
 from tensorreg.samples import Samples
-from tensorreg.samples.mapped import mapped, whole
+from tensorreg.samples.mapped import mapped, presence, whole
 
 # Covariances and the choice come from a draw of the samples. Its size does not follow the memory budget, so
 # that streamed and resident X give one model.
@@ -78,7 +78,7 @@ def _find_mirror(drawn: Tensor) -> tuple[int, int] | None:
 def _moments(samples: Samples, weights: Tensor, mirror: tuple[int, int] | None) -> tuple[Tensor, Tensor]:
     """`Samples.moments` over the samples in which an entry is there."""
     samples, weights = mapped(samples, lambda block: from_mirror(block, mirror)), weights / weights.sum()
-    present = mapped(samples, lambda block: block.isfinite().to(block.dtype)).weighted_sum(weights)
+    present = presence(samples).weighted_sum(weights)
     present = torch.where(present > 0, present, 1)
     mean = mapped(samples, lambda block: block.nan_to_num(0, 0, 0)).weighted_sum(weights) / present
     spread = mapped(samples, lambda block: torch.where(block.isfinite(), block, mean)).moments(weights)[1]

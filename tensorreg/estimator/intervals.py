@@ -14,7 +14,7 @@ from tensorreg.estimator.arguments import check_number
 from tensorreg.labels.messages import caller_level
 from tensorreg.labels.outputs import to_numpy
 from tensorreg.samples import Samples
-from tensorreg.samples.mapped import mapped
+from tensorreg.samples.mapped import presence
 from tensorreg.study.study import Study
 
 _FEW_GROUPS = 20
@@ -134,7 +134,7 @@ def _observed_shares(samples: Samples) -> np.ndarray:
     if samples.first_nonfinite() is None:
         return np.ones(samples.n)
     ones = torch.ones(1, *samples.sample_shape, dtype=samples.dtype, device=samples.device)
-    counts = mapped(samples, lambda block: block.isfinite().to(block.dtype)).score(ones)
+    counts = presence(samples).score(ones)
     return to_numpy(counts[0]) / samples.sample_size
 
 

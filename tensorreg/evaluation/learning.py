@@ -1,6 +1,5 @@
 """`learning_curve`: the held-out score against the number of subjects that the model learnt from."""
 
-import warnings
 from collections.abc import Sequence
 from dataclasses import replace
 
@@ -18,7 +17,6 @@ from tensorreg.inference.outer.folds import Fold, Plan, check_repeats, obstacle_
 from tensorreg.inference.outer.predict import cross_predict
 from tensorreg.inference.outer.predictors import Refitted
 from tensorreg.inference.outer.studies import read_study
-from tensorreg.labels.messages import caller_level
 from tensorreg.runtime.docstrings import documented
 from tensorreg.study.matching import Data
 from tensorreg.study.study import Study
@@ -100,8 +98,7 @@ def learning_curve(
         points.append(
             (smaller, Contender.held_out("", work.study.outcome, plan, held_out.columns, held_out.output))
         )
-    for message in steps.warnings:
-        warnings.warn(message, steps.categories[message], stacklevel=caller_level())
+    steps.give_warnings()
     if not points:
         raise ValueError("No share leaves a fold enough to train on. Pass larger shares.")
     earlier = [None, *(scored for _, scored in points)]

@@ -1,6 +1,5 @@
 """`evaluate`: the model and its rivals on the same folds."""
 
-import warnings
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -20,7 +19,6 @@ from tensorreg.inference.outer.predictors import Fixed
 from tensorreg.inference.outer.studies import fit_all, read_study
 from tensorreg.inference.permutation import check_permutations
 from tensorreg.inference.permuting.exchange import EXCHANGES
-from tensorreg.labels.messages import caller_level
 from tensorreg.runtime.docstrings import documented
 
 
@@ -129,7 +127,7 @@ def evaluate(
         fixed = Fixed(found.held_out[0]) if prefit and found.held_out else None
         test = partial(permute, work.estimator, work.study, plan or work.plan(USUAL_FOLDS, 1), exchange, seed)
         found = replace(found, permutation_test=step_runner.permutations(partial(test, fixed=fixed), count))
-    for message in step_runner.warnings if steps is None else ():
-        warnings.warn(message, step_runner.categories[message], stacklevel=caller_level())
+    if steps is None:
+        step_runner.give_warnings()
     name = getattr(y, "name", None)
     return replace(found, target_name=name if isinstance(name, str) else None)

@@ -55,12 +55,13 @@ class Contender:
         found = {key: mean_of_defined([each[key] for each in repeats]) for key in in_usual_order(repeats[0])}
         scores = {key: float(each[0]) for key, each in found.items() if np.isfinite(each[0])}
         pseudo_values = {key: _pseudo_values(each) for key, each in found.items()}
+        fewest = _fewest_alike(outcome, plan)
         errors = {}
         intervals = {}
         for key, score in scores.items():
             if spread := spread_of(pseudo_values[key], instability * plan.overlap):
                 errors[key] = spread.error
-                intervals[key] = _interval(key, score, spread, _fewest_alike(outcome, plan))
+                intervals[key] = _interval(key, score, spread, fewest)
         return cls(name, scores, errors, by_block=pseudo_values[outcome.headline], intervals=intervals)
 
     def to_json(self) -> dict[str, Any]:

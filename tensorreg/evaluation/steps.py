@@ -8,6 +8,7 @@ from typing import Any
 
 from tensorreg.estimator.checks.ranges import OutOfRangeWarning
 from tensorreg.inference.permutation import PermutationResult
+from tensorreg.labels.messages import caller_level
 from tensorreg.runtime.progress import stage
 from tensorreg.selection.grids import GridEdgeWarning
 
@@ -30,6 +31,11 @@ class Steps:
         if not any((_NUMBER.sub("", old) if where else old).endswith(gist) for old in self.warnings):
             self.warnings.append(where + message)
             self.categories[where + message] = category
+
+    def give_warnings(self) -> None:
+        """Give the caller the warnings that were kept."""
+        for message in self.warnings:
+            warnings.warn(message, self.categories[message], stacklevel=caller_level())
 
     @contextmanager
     def noting_warnings(self, where: str = "") -> Iterator[None]:

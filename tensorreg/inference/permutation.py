@@ -4,7 +4,6 @@ import warnings
 from collections.abc import Iterable, Sequence
 from contextlib import nullcontext
 from dataclasses import dataclass, replace
-from math import exp, log
 from typing import Any, Self
 
 import numpy as np
@@ -20,7 +19,6 @@ from tensorreg.inference.permuting.folds import Folds, plan_folds
 from tensorreg.inference.permuting.held_out import HeldOutScore
 from tensorreg.inference.permuting.metrics import metrics_of
 from tensorreg.labels.labels import bare, is_labelled
-from tensorreg.labels.messages import caller_level
 from tensorreg.runtime import checkpoint
 from tensorreg.runtime.docstrings import documented
 from tensorreg.runtime.memory import batches
@@ -195,11 +193,7 @@ def run_permutations(
 ) -> PermutationResult:
     """The test of `statistic`, which is called `name`, for these `numbers` of permutations."""
     study = statistic.study
-    if (freedom := design.freedom()) < log(19.5):
-        message = (
-            f"This design has only {exp(freedom):.0f} distinct permutation(s), too few for p below 0.05."
-        )
-        warnings.warn(message, stacklevel=caller_level())
+    design.warn_if_too_few()
     checkpoint.identify(
         statistic.estimator,
         X=_fingerprinted(study),

@@ -69,6 +69,11 @@ def mapped(
     )
 
 
+def presence(samples: Samples) -> Samples:
+    """1 where a sample has a value, and 0 in its gaps."""
+    return mapped(samples, lambda block: block.isfinite().to(block.dtype))
+
+
 def settled(samples: Samples, costly: bool) -> Samples:
     """Mapped samples for many passes: a copy if affordable, else a temporary file if they are `costly`."""
     result = _each_share(samples, lambda share: _settled(share, costly) if share.n else share)
@@ -107,6 +112,6 @@ def gathered(samples: Samples) -> Tensor:
             whole[rows] = block
         return whole
     picks = torch.eye(samples.n, dtype=samples.dtype, device=samples.device)
-    finite = mapped(samples, lambda block: block.isfinite().to(block.dtype)).weighted_sum(picks)
+    finite = presence(samples).weighted_sum(picks)
     values = mapped(samples, lambda block: block.nan_to_num(0, 0, 0)).weighted_sum(picks)
     return whole.copy_(values).masked_fill_(finite == 0, torch.nan)

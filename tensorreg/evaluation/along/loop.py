@@ -3,7 +3,6 @@
 import warnings
 from dataclasses import dataclass, replace
 from functools import partial
-from math import exp, log
 from typing import Literal
 
 import numpy as np
@@ -27,7 +26,6 @@ from tensorreg.inference.outer.predictors import linear_covariates
 from tensorreg.inference.outer.studies import read_study
 from tensorreg.inference.permutation import check_permutations
 from tensorreg.inference.permuting.exchange import EXCHANGES, Exchange
-from tensorreg.labels.messages import caller_level
 from tensorreg.outcomes.scores import mean_of_defined, score_called
 from tensorreg.runtime.docstrings import documented
 from tensorreg.runtime.memory import batches
@@ -130,8 +128,7 @@ def evaluate_along(
     )
     with steps.noting_warnings("In a window: "):
         found = _Along(study, plan, windows, predictor).evaluate(n_permutations, exchange, seed, generalize)
-    for message in steps.warnings:
-        warnings.warn(message, steps.categories[message], stacklevel=caller_level())
+    steps.give_warnings()
     return replace(found, warnings=steps.warnings)
 
 
@@ -199,11 +196,7 @@ class _Along:
 
     def _null_gains(self, design: Exchange, count: int, width: int) -> np.ndarray:
         """Each permutation's highest gain over the model without X, whose own score differs between them."""
-        if (freedom := design.freedom()) < log(19.5):
-            message = (
-                f"This design has only {exp(freedom):.0f} distinct permutation(s), too few for p below 0.05."
-            )
-            warnings.warn(message, stacklevel=caller_level())
+        design.warn_if_too_few()
         size = len(self.windows)
         gains = []
         for run in batches(count, 32 * size * width * len(self.plan.rows)):

@@ -4,6 +4,7 @@ import numpy as np
 
 from tensorreg.evaluation.claims.basis import freed, span
 from tensorreg.evaluation.claims.residuals import Residuals
+from tensorreg.inference.permuting.exchange import means_by_unit
 from tensorreg.outcomes.base import Outcome
 
 _WIDTHS = (1, 4, 16)  # how far apart two units may be and count as neighbours
@@ -25,8 +26,8 @@ def is_alike_in_order(
     """
     if residuals.unit_count < _FEWEST_UNITS:
         return False
-    in_order = np.argsort(_unit_means(positions[:, None], residuals.units)[:, 0], kind="stable")
-    in_y = _likeness(_unit_means(residuals.values, residuals.units)[in_order])
+    in_order = np.argsort(means_by_unit(positions[:, None], residuals.units)[:, 0], kind="stable")
+    in_y = _likeness(means_by_unit(residuals.values, residuals.units)[in_order])
     # The order of an outcome with few ties says nothing that the outcome does not.
     has_few_ties = len(np.unique(outcome.sort_key())) > len(positions) / 2
     is_sorted = is_sorted_by(outcome, positions)
@@ -34,16 +35,10 @@ def is_alike_in_order(
         return False
     of_y = np.column_stack([residuals.values[:, :_MOST_BINS], residuals.whitening(_bins(outcome))])
     left = freed(residuals.whitening(scores), span(residuals.basis, of_y))
-    left = _unit_means(left, residuals.units)[in_order]
+    left = means_by_unit(left, residuals.units)[in_order]
     lengths = np.linalg.norm(left, axis=1, keepdims=True)
     in_x = _likeness(left / lengths.clip(1e-6 * np.linalg.norm(scores) / len(scores) + 1e-300))
     return bool(((in_y > _IN_Y) & (in_x > (_IN_X_ALONE if is_sorted else _IN_X))).any())
-
-
-def _unit_means(table: np.ndarray, units: np.ndarray) -> np.ndarray:
-    totals = np.zeros((units.max() + 1, table.shape[1]))
-    np.add.at(totals, units, table)
-    return totals / np.bincount(units)[:, None]
 
 
 def is_sorted_by(outcome: Outcome, positions: np.ndarray) -> bool:

@@ -21,7 +21,6 @@ from tensorreg.inference.any_estimator import Estimator
 from tensorreg.inference.entries import EntryTest
 from tensorreg.inference.outer.studies import metadata_of, read_study
 from tensorreg.inference.permuting.flips import draw_signs
-from tensorreg.labels.messages import caller_level
 from tensorreg.labels.names import natural_key
 from tensorreg.outcomes.scores import score_called
 from tensorreg.runtime.docstrings import documented
@@ -190,8 +189,8 @@ def evaluate_within(
         if "failure" in results[subject]:
             step_runner.warn(f"The subject {subject!r} was left out: {results[subject]['failure']}")
     found = _across(results, study, type(final_step(estimator)).__name__, seed)
-    for message in step_runner.warnings if steps is None else ():
-        warnings.warn(message, step_runner.categories[message], stacklevel=caller_level())
+    if steps is None:
+        step_runner.give_warnings()
     name = getattr(y, "name", None)
     return replace(found, warnings=step_runner.warnings, target_name=name if isinstance(name, str) else None)
 

@@ -15,7 +15,7 @@ from tensorreg.inference.outer.predict import Prediction, Responses
 from tensorreg.inference.outer.studies import applied, fit_rows, takes_studies
 from tensorreg.outcomes.base import Columns
 from tensorreg.samples import Samples
-from tensorreg.samples.mapped import mapped
+from tensorreg.samples.mapped import presence
 from tensorreg.study.study import SINGLE, Study
 
 
@@ -137,7 +137,7 @@ def _has_gaps(samples: Samples) -> bool:
     if samples.first_nonfinite() is None:
         return False
     used = torch.ones(1, samples.n, dtype=samples.dtype, device=samples.device)
-    counts = mapped(samples, lambda block: block.isfinite().to(block.dtype)).weighted_sum(used)
+    counts = presence(samples).weighted_sum(used)
     return bool(((counts > 0) & (counts < samples.n)).any())
 
 

@@ -1,8 +1,10 @@
 """Which responses a design lets trade places when X adds nothing (Winkler et al. 2014, 2015)."""
 
+import warnings
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property, partial
+from math import exp, log
 from typing import Self
 
 import numpy as np
@@ -15,6 +17,7 @@ from tensorreg.inference.permuting.shuffles import (
     log_arrangements,
     shuffle,
 )
+from tensorreg.labels.messages import caller_level
 from tensorreg.outcomes.base import Trade
 from tensorreg.study.study import Study
 
@@ -25,6 +28,14 @@ OBSERVED = -1  # the number of the arrangement that changes nothing
 # A curve costs what it does in AIC. One that is left out makes the test invalid, and a needless one does
 # little harm.
 _CURVE_COST = 2.0
+
+
+def means_by_unit(table: np.ndarray, units: np.ndarray) -> np.ndarray:
+    """The mean row of each unit. Units are numbered from 0."""
+    sizes = np.bincount(units)
+    totals = np.zeros((len(sizes), *table.shape[1:]))
+    np.add.at(totals, units, table)
+    return (totals.T / sizes).T
 
 
 @dataclass(frozen=True, eq=False)
@@ -78,9 +89,7 @@ class Exchange:
         return self.varies_within and self.levels != "whole"
 
     def _unit_means(self, table: np.ndarray) -> np.ndarray:
-        totals = np.zeros((len(self.sizes), *table.shape[1:]))
-        np.add.at(totals, self.units, table)
-        return (totals.T / self.sizes).T
+        return means_by_unit(table, self.units)
 
     @cached_property
     def _strata(self) -> tuple[np.ndarray, np.ndarray]:
@@ -103,6 +112,13 @@ class Exchange:
             between, self._unit_means(self.y) if self.varies_within else self.y[self.first_rows]
         )
         return whole + (log_arrangements(within, self.y) if self._shuffles_within else 0)
+
+    def warn_if_too_few(self) -> None:
+        if (freedom := self.freedom()) < log(19.5):
+            message = (
+                f"This design has only {exp(freedom):.0f} distinct permutation(s), too few for p below 0.05."
+            )
+            warnings.warn(message, stacklevel=caller_level())
 
     @cached_property
     def _shuffles(self) -> tuple[Shuffle, Shuffle]:
