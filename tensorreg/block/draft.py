@@ -12,6 +12,7 @@ from torch import Tensor
 from tensorreg.block.problem import BlockProblem
 from tensorreg.runtime.memory import budget
 from tensorreg.samples import ResidentSamples, Samples
+from tensorreg.study.reuse import bytes_held, reused
 
 Problem = TypeVar("Problem", bound=BlockProblem)
 
@@ -33,9 +34,8 @@ def draft(samples: Samples, problem: Problem, *columns: Tensor) -> tuple[Samples
     doubles = {
         name: value for name, value in vars(problem).items() if getattr(value, "dtype", None) == torch.float64
     }
-    return ResidentSamples(samples.tensor.float()), replace(
-        problem, **{name: value.float() for name, value in doubles.items()}
-    )
+    single = reused(samples, ("draft",), lambda: ResidentSamples(samples.tensor.float()), bytes_held)
+    return single, replace(problem, **{name: value.float() for name, value in doubles.items()})
 
 
 def _fits_single(values: Tensor) -> bool:

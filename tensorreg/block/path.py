@@ -6,6 +6,7 @@ goes from there to stronger penalties and then to weaker ones.
 """
 
 from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -24,42 +25,75 @@ def pivot_index(grid: Sequence[float], moderate: float) -> int:
     return max(0, int(np.searchsorted(grid, moderate, side="right")) - 1)
 
 
-def follow_path(
-    solve: Callable[[int, Iterate | None], Solution],
-    judge: Callable[[int, Solution], Row],
-    spare: Iterate,
-    count: int,
-    pivot: int,
-    route: Route | None = None,
-) -> list[Row]:
-    """What `judge` makes of the solutions on a rising grid of `count` points, in the order of their visits.
+@dataclass
+class Path:
+    """The way along a rising grid of `count` points. Without a `route`, it visits every point."""
 
-    `solve(index, start)` gets no start at the pivot. `spare` has a start for each member, whose components
-    replace dead ones as the penalty weakens. Without a `route`, every point is visited.
-    """
+    judge: Callable[[int, Solution], Row]
+    spare: Iterate  # a start for each member, whose components replace dead ones as the penalty weakens
+    count: int
+    pivot: int
+    route: Route | None = None
+    state: checkpoint.State = field(init=False)
+
+    def __post_init__(self) -> None:
+        self.state = {"rows": [], "index": self.pivot}
+
+    @property
+    def index(self) -> int:
+        """The next point."""
+        return self.state["index"]
+
+    @property
+    def has_ended(self) -> bool:
+        return not 0 <= self.index < self.count
+
+    @property
+    def rows(self) -> list[Row]:
+        """What `judge` has made of the solutions, in the order of their visits."""
+        return self.state["rows"]
+
+    def warm_start(self) -> Iterate | None:
+        """For the next point. The pivot has none."""
+        if self.index == self.pivot:
+            return None
+        if self.index > self.pivot:
+            return self.spare.unflatten(self.state["stronger"])
+        return revive(self.spare.unflatten(self.state["weaker"]), self.spare)
+
+    def advance(self, solution: Solution) -> None:
+        """Take in the solution at the next point."""
+        index = self.index
+        self.rows.append(self.judge(index, solution))
+        point = solution.iterate.flatten()
+        if index >= self.pivot:
+            self.state["stronger"] = point
+        if index <= self.pivot:
+            self.state["weaker"] = point
+        if self.route is not None:
+            self.state["index"] = self.route(self.rows, index, solution)
+        elif self.pivot <= index < self.count - 1:
+            self.state["index"] = index + 1
+        else:
+            self.state["index"] = min(index, self.pivot) - 1
+
+
+def follow_path(solve: Callable[[int, Iterate | None], Solution], path: Path) -> list[Row]:
+    """Go to the path's end with checkpoints. `solve` gets each point's index and its warm start."""
     with checkpoint.loop("path") as loop:
-        fresh: dict[str, Any] = {"rows": [], "index": pivot}
-        state, solved = loop.resume(fresh), {}
-        if "rows" not in state:  # version 1 of DWD's checkpoints holds whole solutions by their index
-            state, solved = fresh, state
-        elif "misses" in state and route is not None and state["index"] >= 0:
+        stored = loop.resume(path.state)
+        solved = {}
+        if "rows" not in stored:  # version 1 of DWD's checkpoints holds whole solutions by their index
+            solved = stored
+        elif "misses" in stored and path.route is not None and stored["index"] >= 0:
             # Version 1 of the GLM's took another route, so only its finished paths are of use.
-            loop.mark(state := fresh)
-        while 0 <= (index := state["index"]) < count:
-            if str(index) in solved:
-                solution = Solution.from_state(solved[str(index)], spare)
-            elif index == pivot:
-                solution = solve(index, None)
-            elif index > pivot:
-                solution = solve(index, spare.unflatten(state["stronger"]))
+            loop.mark(path.state)
+        else:
+            path.state = stored
+        while not path.has_ended:
+            if str(path.index) in solved:
+                path.advance(Solution.from_state(solved[str(path.index)], path.spare))
             else:
-                solution = solve(index, revive(spare.unflatten(state["weaker"]), spare))
-            state["rows"].append(judge(index, solution))
-            for side, is_on in (("stronger", index >= pivot), ("weaker", index <= pivot)):
-                state[side] = solution.iterate.flatten() if is_on else state[side]
-            if route is not None:
-                state["index"] = route(state["rows"], index, solution)
-            else:
-                state["index"] = index + 1 if pivot <= index < count - 1 else min(index, pivot) - 1
-            loop.mark(state)
-    return state["rows"]
+                path.advance(solve(path.index, path.warm_start()))
+            loop.mark(path.state)
+    return path.rows

@@ -61,6 +61,12 @@ class Iterate:
         return Iterate(factors, fixed)
 
     @staticmethod
+    def cat(iterates: Sequence["Iterate"]) -> "Iterate":
+        """The members of all, in their order."""
+        factors = [torch.cat(mode) for mode in zip(*(each.factors for each in iterates))]
+        return Iterate(factors, torch.cat([each.fixed for each in iterates]))
+
+    @staticmethod
     def interleave(iterates: Sequence["Iterate"], members: int) -> "Iterate":
         """Join groups of starts for the same `members`, a member's starts next to each other."""
         groups = [each.flatten().unflatten(0, (members, -1)) for each in iterates]

@@ -1,6 +1,7 @@
 """A study as the solvers take it, with all that a fit learns from its training samples before it solves."""
 
 from dataclasses import dataclass, field, replace
+from functools import partial
 from typing import Any, Protocol
 
 import numpy as np
@@ -29,7 +30,7 @@ from tensorreg.samples.precision import conditioned, in_double, needs_double
 from tensorreg.samples.survey import Survey, survey
 from tensorreg.study.levels import Levels
 from tensorreg.study.matching import Data
-from tensorreg.study.reuse import selected
+from tensorreg.study.reuse import reused, selected
 from tensorreg.study.study import SINGLE, Study
 
 
@@ -52,6 +53,7 @@ class Inputs:
     covariate_levels: Levels = field(default_factory=dict)
     positions: np.ndarray | None = None  # the row that each sample was given in, if they were reordered
     only_predicts: bool = False  # as in `Study`
+    is_permuted: bool = False  # likewise
 
     def numeric_y(self) -> Tensor:
         return to_samples(self.y, "y", self.samples)
@@ -100,6 +102,7 @@ def as_inputs(study: Study, samples: Samples) -> Inputs:
         array.space,
         covariate_levels=study.covariates.levels,
         only_predicts=study.only_predicts,
+        is_permuted=study.is_permuted,
     )
 
 
@@ -111,10 +114,9 @@ def prepare(study: Study, device: str | torch.device | None, impute: bool) -> tu
     samples = study.arrays[SINGLE].on(device)
     outcome = study.outcome.for_training()
     guide = outcome.guide()
-    entries = entries_to_watch(samples.n, samples.sample_size)
-    seen = survey(samples, entries)
-    ranges = learn_and_check_ranges(study, samples, seen, entries)
-    ranges = ranges and replace(ranges, symmetries=learn_symmetries(samples))
+    # Only the first of a test's responses is warned of, so the later ones can share all of this.
+    settings = ("survey", study.covariates.values, study.weights > 0)
+    seen, ranges = reused(samples, settings, partial(_surveyed, study, samples), _bytes_surveyed)
     numeric = guide if not outcome.has_labels and guide.dtype.kind in "fiu" else None
     samples = conditioned(samples, seen, covariates=study.covariates.values, y=numeric)
     response = None
@@ -128,6 +130,18 @@ def prepare(study: Study, device: str | torch.device | None, impute: bool) -> tu
         samples = selected(samples, order)
         study = study.take(order)
     return replace(as_inputs(study, samples), gaps=gaps, ranges=ranges, positions=order), study.outcome
+
+
+def _surveyed(study: Study, samples: Samples) -> tuple[Survey, Ranges | None]:
+    entries = entries_to_watch(samples.n, samples.sample_size)
+    seen = survey(samples, entries)
+    ranges = learn_and_check_ranges(study, samples, seen, entries)
+    return seen, ranges and replace(ranges, symmetries=learn_symmetries(samples))
+
+
+def _bytes_surveyed(surveyed: tuple[Survey, Ranges | None]) -> int:
+    seen = surveyed[0]
+    return seen.table.nbytes + seen.by_entry.nbytes
 
 
 def read_inputs(X: Data, y: Data, covariates: Data, sample_weight: Data, device: Any) -> Inputs:

@@ -14,6 +14,7 @@ from tensorreg.estimator.arguments import check_integer, check_option, check_see
 from tensorreg.estimator.base import without_autocast
 from tensorreg.inference.outer.predict import Responses
 from tensorreg.inference.outer.studies import held_for, read_study
+from tensorreg.inference.permuting.blocks import Blocks
 from tensorreg.inference.permuting.exchange import EXCHANGES, OBSERVED, Exchange
 from tensorreg.inference.permuting.folds import Folds, plan_folds
 from tensorreg.inference.permuting.held_out import HeldOutScore
@@ -257,6 +258,7 @@ def _run(
     # A batch shares its work by itself, and mostly comes only once.
     arrays = () if most > 1 else statistic.study.arrays.values()
     held = [array.samples for array in arrays if array.samples is not None]
+    blocks = Blocks(statistic, design, numbers, held if not callable(folds) else [])
     with checkpoint.loop("permutations") as loop, reusing(held) as kept:
         state = loop.resume({"done": 0, "scores": torch.from_numpy(np.zeros((2, count)))})
         scores = state["scores"].numpy()
@@ -266,7 +268,8 @@ def _run(
             with warnings.catch_warnings(action="ignore") if run.start else nullcontext():
                 responses = Responses(Y, weights[sources])
                 splits = folds(Y[0]) if callable(folds) else folds
-                scores[0, run] = statistic(responses, splits, verbose)
+                with blocks.around(run.start):
+                    scores[0, run] = statistic(responses, splits, verbose)
                 scores[1, run] = statistic.without_x(responses, splits) if compared else 0
             kept.end_round()
             state["done"] += 1

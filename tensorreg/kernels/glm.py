@@ -32,12 +32,21 @@ class Data(NamedTuple):
 
     edges: Tensor  # (D + 1,): 0 and the running sum of the modes' sizes
     basis: Tensor  # (q, n): rows of about unit size; the first is ones if there is an intercept
-    y: Tensor  # (K, n)
+    y: Tensor  # (K, n), or (B, K, n) where each problem has its own
     offset: Tensor  # (K, n)
     weights: Tensor  # (B, n): rows sum to 1
-    # (4,) in float64: l1, l2, tol and max_iter. As a tensor, they can change between the replays of a graph.
-    # A problem is done when a sweep's gain is below tol² times its objective.
+    # (4,) in float64, or (B, 4) beside a y for each problem: l1, l2, tol and max_iter. As a tensor, they can
+    # change between the replays of a graph. A problem is done when a sweep's gain is below tol² times its
+    # objective.
     settings: Tensor
+
+    def take(self, problems: Tensor) -> "Data":
+        taken = self._replace(weights=self.weights[problems])
+        return (
+            taken
+            if self.y.ndim == 2
+            else taken._replace(y=self.y[problems], settings=self.settings[problems])
+        )
 
 
 class SweepState(NamedTuple):

@@ -95,9 +95,14 @@ def reused(
     `lasting` one is kept as long as its source, even if some permutations have no use for it.
     """
     kept = _kept.get()
-    if kept is None or id(source) not in kept.sources:
-        return make()
-    return kept.get((id(source), _hashable(settings)), make, size, lasting)
+    key = key_of(source, settings)
+    return make() if kept is None or key is None else kept.get(key, make, size, lasting)
+
+
+def key_of(source: object, settings: tuple[object, ...]) -> Key | None:
+    """What a result is kept under. None if the next permutation will not see this `source` again."""
+    kept = _kept.get()
+    return None if kept is None or id(source) not in kept.sources else (id(source), _hashable(settings))
 
 
 def _hashable(value: object) -> Hashable:

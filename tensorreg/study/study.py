@@ -46,6 +46,7 @@ class Study:
     only_predicts: bool = False  # true in a fold, where the parts of a blend need no summary
     positions: np.ndarray | None = None  # (n,): each sample's time, if neighbours in time may be alike
     lacks_gaps: bool = False  # true once X has been found to have none
+    is_permuted: bool = False  # true in a permutation's fold, where not even the whole model needs a summary
 
     @classmethod
     def read(

@@ -46,7 +46,8 @@ def sweep(X, scale, data, point, options, sweeps, device, dtype=torch.float64, r
         torch.tensor(np.ascontiguousarray(part), dtype=dtype, device=device)
         for part in (X, scale, entries, *data, np.stack([point, point], 1), *zeros)
     )
-    settings = torch.tensor([options.l1, options.l2, options.tol, 9], dtype=torch.float64, device=device)
+    numbers = np.stack(np.broadcast_arrays(options.l1, options.l2, options.tol, 9.0), -1)
+    settings = torch.tensor(numbers, device=device)
     data = glm.Data(torch.tensor(np.cumsum([0, *shape]), device=device), *rest[:4], settings)
     state = glm.SweepState(*rest[4:])
     options = glm.SweepOptions(*(getattr(options, name) for name in glm.SweepOptions._fields))
@@ -121,6 +122,18 @@ def test_a_sweep_matches_a_plain_version(case, rng, device, dtype):
     expected = plain_sweep(X * scale[0], *data[:3], data[3][0], point[0], options)
     state = sweep(X, scale, data, point, options, 1, device, dtype, reduced=case == "multinomial")
     np.testing.assert_allclose(state.eta[0], expected, atol=10 * TOLERANCE[dtype])
+
+
+def test_each_problem_may_have_its_own_response_and_penalty(rng, device):
+    X, scale, (basis, y, offset, weights), point, options = draw(rng, (2, 2), 7, 1, 1, {}, count=2)
+    responses = np.stack([y, 1 - y])
+    penalties = np.array([0.01, 0.05])
+    options.l1 = penalties
+    state = sweep(X, scale, (basis, responses, offset, weights), point, options, 1, device)
+    for member, options.l1 in enumerate(penalties):
+        data = (basis, responses[member], offset, weights[member])
+        expected = plain_sweep(X * scale[member], *data, point[member], options)
+        np.testing.assert_allclose(state.eta[member], expected, atol=1e-9)
 
 
 @pytest.mark.parametrize("backend", TRITON)

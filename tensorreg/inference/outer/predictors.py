@@ -53,9 +53,8 @@ class Refitted:
         study = replace(study, only_predicts=True)
         if responses is None:
             return self._observed(study, fold, pooled or self.keeps_fitted)
-        outputs = self._permuted(
-            study, fold.train, np.r_[fold.test, fold.train] if pooled else fold.test, responses
-        )
+        rows = np.r_[fold.test, fold.train] if pooled else fold.test
+        outputs = self._permuted(replace(study, is_permuted=True), fold.train, rows, responses)
         self._check(outputs)
         return Prediction(outputs[:, : len(fold.test)], outputs[:, len(fold.test) :])
 

@@ -23,6 +23,7 @@ from tensorreg.labels.names import listing
 from tensorreg.outcomes.choose import QUANTITIES, Expectation
 from tensorreg.outcomes.classes import Classes
 from tensorreg.outcomes.fitting.readout import LogOdds
+from tensorreg.study.ahead import training_on
 from tensorreg.study.matching import Data
 from tensorreg.study.study import SINGLE, Study
 
@@ -122,7 +123,8 @@ def fit_rows(estimator: Estimator, study: Study, train: np.ndarray) -> Estimator
         constant = DummyClassifier() if is_classifier(estimator) else DummyRegressor()
         return _Constant(constant.fit(np.zeros(len(y)), y))
     if takes_studies(estimator):
-        return _fit_directly(estimator, fold)
+        with training_on(train):
+            return _fit_directly(estimator, fold)
     return fit_clone(estimator, fold.X, fold.outcome.as_y(), metadata_of(fold, fold.covariates.values))
 
 

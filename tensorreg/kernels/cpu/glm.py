@@ -401,9 +401,10 @@ def _run(
     edges, basis, y, offset, weights, settings = arguments[:6]
     state = arguments[6:10]
     first, last, reduced, rank, *flags = arguments[10:]
-    l1, l2, tol, max_iter = settings.tolist()
-    rest = (first, last, reduced, rank, l1, l2, tol, int(max_iter), *flags)
-    (outputs, n), q = y.shape, len(basis)
+    outputs, n = y.shape[-2:]
+    q = len(basis)
+    responses = y.reshape(-1, outputs, n)
+    numbers = settings.reshape(-1, 4).tolist()
     # Designs that are handed over need only the number of modes.
     terms, gaps = _terms(tuple(range(len(edges)) if reduced else edges.tolist()), rank, q)
     size = len(entries) // (len(weights) * outputs) if reduced else rank * np.diff(edges).max()
@@ -417,8 +418,10 @@ def _run(
         by_sample[_WEIGHT, :n] = weights[b]
         if reduced:
             design[:, q:, :n] = entries.reshape(-1, outputs, size, n)[b]
-        own = (part[b] for part in state)
-        _descend(*scratch, entries, scales[b % len(scales)], edges, y, offset, *own, *rest, q, noise)
+        l1, l2, tol, max_iter = numbers[b % len(numbers)]
+        data = (entries, scales[b % len(scales)], edges, responses[b % len(responses)], offset)
+        rest = (first, last, reduced, rank, l1, l2, tol, int(max_iter), *flags, q, noise)
+        _descend(*scratch, *data, *(part[b] for part in state), *rest)
 
 
 def descend(*arguments: Any) -> None:

@@ -336,7 +336,7 @@ def _extrapolate(points, outputs, length, q, share, BLOCK: tl.constexpr):
     tl.debug_barrier()
 
 
-_SIZES = ["first", "last", "rank", "order", "outputs", "q", "n", "width", "length", "room", "gap"]
+_SIZES = ["first", "last", "rank", "order", "outputs", "q", "n", "width", "length", "room", "gap", "apart"]
 
 
 # Specialising on sizes would compile anew for many of the blocks in one fit.
@@ -344,13 +344,18 @@ _SIZES = ["first", "last", "rank", "order", "outputs", "q", "n", "width", "lengt
 def _descend(
     entries, scales, edges, basis, y, offset, weights, settings, points, eta, shift, report,
     designs, scratch, queues, primes,
-    first, last, rank, order, outputs, q, n, width, length, room, gap, noise: tl.float64,
+    first, last, rank, order, outputs, q, n, width, length, room, gap, apart, noise: tl.float64,
     REDUCED: tl.constexpr, LOGISTIC: tl.constexpr, INTERCEPT: tl.constexpr, NONNEGATIVE: tl.constexpr,
     LONG: tl.constexpr, ROWS: tl.constexpr, BLOCK: tl.constexpr,
 ):  # fmt: skip
-    """`room` is the most rows of an output's design, and `gap` the distance between problems' scales."""
+    """`room` is the most rows of an output's design, and `gap` the distance between problems' scales.
+
+    `apart` is 1 if each problem has its own y and settings, and else 0.
+    """
     kind: tl.constexpr = y.dtype.element_ty
     b = tl.program_id(0).to(tl.int64)
+    y += b * apart * outputs * n
+    settings += b * apart * 4
     lasso, ridge = tl.load(settings).to(kind), tl.load(settings + 1).to(kind)
     tol, max_iter = tl.load(settings + 2), tl.load(settings + 3)
     queue = queues + b * (q + room)
@@ -426,14 +431,14 @@ def descend(*arguments: Any) -> None:
     tensors = arguments[:12]
     first, last, reduced = arguments[12:15]
     options = glm.SweepOptions(*arguments[15:])
-    entries, scales, edges, basis, _, _, _, _, points, eta, _, _ = tensors
+    entries, scales, edges, basis, y, _, _, _, points, eta, _, _ = tensors
     (count, outputs, n), q, length = eta.shape, len(basis), points.shape[3]
     room = len(entries) // (count * outputs) if reduced else length - q
     designs = entries if reduced else entries.new_empty(count, outputs, room, n)
     scratch = entries.new_empty(count, 3 * n + (4 + outputs) * (q + room))
     queues = entries.new_empty(count, q + room, dtype=torch.int32)
     gap = scales.stride(0) * (len(scales) > 1)
-    sizes = (len(edges) - 1, outputs, q, n, entries.shape[1], length, room, gap)
+    sizes = (len(edges) - 1, outputs, q, n, entries.shape[1], length, room, gap, int(y.ndim == 3))
     noise = (glm.ROUNDING * torch.finfo(entries.dtype).eps) ** 2
     flags = (reduced, options.logistic, options.intercept, options.nonnegative)
     rest = (

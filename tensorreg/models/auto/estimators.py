@@ -108,7 +108,7 @@ class BaseAuto(DenseModel):
 
     def _sparse_summary(self, training: Training, model: SupervisedModel) -> list[Factors] | None:
         """The sparse model's components, with their zeros, if they are few enough."""
-        if training.design.symmetric_modes or model.rank_ > self.summary_rank:
+        if training.inputs.is_permuted or training.design.symmetric_modes or model.rank_ > self.summary_rank:
             return None
         outputs = cast(GLM, model.module_).factors_by_output()
         return [[factor.detach() for factor in factors] for factors in outputs]
@@ -132,7 +132,7 @@ class BaseAuto(DenseModel):
                 raise ValueError(message)
             warnings.warn(f"{message} It is left out.", stacklevel=caller_level())
         elif "sparse" in names and not dropped:
-            parts["sparse"] = sparse_part(training, shared, folds)
+            parts["sparse"] = sparse_part(training, shared, self.cv, folds)
         if training.working.kind == "classes":
             # The class weights are in the weights of `training` already, but a refit of a part needs them.
             for part in parts.values():

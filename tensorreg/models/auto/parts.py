@@ -10,10 +10,13 @@ from sklearn.exceptions import ConvergenceWarning
 from torch import Tensor
 
 from tensorreg import constants
+from tensorreg.estimator.inputs import Inputs
 from tensorreg.estimator.supervised import SupervisedModel
 from tensorreg.labels.outputs import to_numpy
 from tensorreg.models.blend.judge import Part
-from tensorreg.models.glm.tuning import TensorGLMCV, TensorLogisticRegressionCV, tune
+from tensorreg.models.glm.base import BaseGLM
+from tensorreg.models.glm.solve import GLMTask
+from tensorreg.models.glm.tuning import TensorGLMCV, TensorLogisticRegressionCV, keep_best, search_in_block
 from tensorreg.models.ridge.copies import originals
 from tensorreg.models.ridge.estimators import TensorRidge, TensorRidgeClassifier
 from tensorreg.models.ridge.outcomes.training import Training
@@ -96,14 +99,23 @@ def is_diffuse(training: Training, ridge: Part, focused: Part) -> bool:
     )
 
 
-def sparse_part(training: Training, shared: dict[str, Any], folds: Folds) -> Part:
-    """The tuned GLM under the lasso."""
+def sparse_part(training: Training, shared: dict[str, Any], cv: Any, folds: Folds) -> Part:
+    """The tuned GLM under the lasso. `folds` are those that `cv` gives for this response."""
     kind = TensorLogisticRegressionCV if training.working.kind == "classes" else TensorGLMCV
-    estimator = kind(cv=folds.splits(), l1_ratio=1.0, **shared)
+
+    def job(inputs: Inputs) -> tuple[BaseGLM, GLMTask]:
+        drawn = folds
+        if not np.array_equal(inputs.y, training.inputs.y):
+            permuted = replace(training, inputs=inputs, given=replace(training.given, y=inputs.y))
+            drawn = Folds.of(cv, permuted, shared["random_state"])
+        estimator = kind(cv=drawn.splits(), l1_ratio=1.0, **shared)
+        return estimator, estimator._task(inputs)
+
     with warnings.catch_warnings():
         # Held-out samples judge the fit as it is, and the blend reports on a part that it uses.
         warnings.simplefilter("ignore", GridEdgeWarning)
         warnings.simplefilter("ignore", ConvergenceWarning)
-        eta = tune(estimator, training.inputs).best["eta"]
-    estimator.cv = len(folds.train)  # the splits number the distinct samples, which means nothing to a clone
-    return Part(estimator, *folds.held_out(eta))
+        search = search_in_block(training.inputs, ("sparse part",), job)
+        estimator = keep_best(search)
+    # The splits number the distinct samples, which means nothing to a clone.
+    return Part(estimator.set_params(cv=len(folds.train)), *folds.held_out(search.best["eta"]))

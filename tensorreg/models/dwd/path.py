@@ -8,7 +8,7 @@ import torch
 
 from tensorreg.algebra import outer_rows
 from tensorreg.block.descent import Stopping
-from tensorreg.block.path import follow_path, pivot_index
+from tensorreg.block.path import Path, follow_path, pivot_index
 from tensorreg.block.power import rank_one
 from tensorreg.block.problem import Iterate, Solution
 from tensorreg.models.dwd.problem import DWDProblem
@@ -52,7 +52,8 @@ def dwd_grid(
             start = fit_dwd(samples, middle, starts, quiet, trials).iterate.take(spread)
         return fit_dwd(samples, grid.at(l1s[index]), start, quiet)
 
-    rows = follow_path(solve, lambda index, each: {"index": index, **each.state()}, spare, len(l1s), pivot)
+    path = Path(lambda index, each: {"index": index, **each.state()}, spare, len(l1s), pivot)
+    rows = follow_path(solve, path)
     list(progress)  # closes the bar
     return [Solution.from_state(row, spare) for row in sorted(rows, key=lambda row: row["index"])]
 

@@ -1,6 +1,7 @@
 """A ridge on the entries that go most with y, for a signal in a few scattered ones."""
 
 from dataclasses import KW_ONLY, dataclass, replace
+from itertools import accumulate, pairwise
 from typing import Any
 
 import numpy as np
@@ -101,15 +102,17 @@ def _by_entries(features: Tensor, targets: Tensor, sizes: np.ndarray) -> Tensor:
 
 
 def _by_samples(features: Tensor, targets: Tensor, sizes: np.ndarray) -> Tensor:
-    """The same from the samples' products with each other."""
+    """The same from the samples' products with each other. Each size adds its further entries to the last."""
     places = 1 + np.arange(len(features))
     variances = send_like((places <= sizes[:, None]) / places, targets)
-    scaled = variances[..., None] * features  # (sizes, entries, n)
+    scaled = variances[-1, :, None] * features
+    runs = [slice(start, stop) for start, stop in pairwise([0, *sizes.tolist()])]
+    kernels = torch.stack(list(accumulate(features[run].T @ scaled[run] for run in runs)))
     penalties = send_like(np.outer(constants.SCREENED_PENALTIES, np.ones(features.shape[1])), targets)
-    roots = torch.linalg.cholesky_ex(features.T @ scaled + penalties.diag_embed()[:, None]).L
+    roots = torch.linalg.cholesky_ex(kernels + penalties.diag_embed()[:, None]).L
     halves = torch.linalg.solve_triangular(roots, targets.T, upper=False)
     duals = torch.linalg.solve_triangular(roots.mT, halves, upper=True)
-    return torch.einsum("sen,psno->psoe", scaled, duals)
+    return duals.mT @ features.T * variances[:, None]
 
 
 @documented()

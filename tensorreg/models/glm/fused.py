@@ -7,6 +7,7 @@ itself, and is handed the reduced designs of any other. Near the end they conver
 """
 
 from dataclasses import dataclass
+from functools import partial
 from itertools import accumulate
 
 import torch
@@ -23,6 +24,7 @@ from tensorreg.runtime.graphs import Repeated, replayed, sweeps_per_read
 from tensorreg.runtime.memory import batches, budget
 from tensorreg.runtime.transfer import send
 from tensorreg.samples import ResidentSamples, Samples
+from tensorreg.study.reuse import reused
 
 LOOSE_TOL = 1e-4  # a fit that was asked for to more digits needs double precision and exact blocks
 _CACHED_BYTES = 24 * 2**20  # a larger X is better read once for all members, by a GEMM
@@ -40,11 +42,9 @@ class FusedProblem(GLMProblem):
         if not isinstance(net := self.regulariser, ElasticNet) or (self.alpha == 0 and not self.unpenalised):
             return None
         edges = send([0, *accumulate(samples.sample_shape)], samples.device)
-        numbers = [self.alpha * net.l1_ratio, self.alpha * net.l2_ratio, stopping.tol, stopping.max_iter]
-        parts = (self.basis, self.y, self.offset.expand_as(self.y), self.weights)
+        parts = (self.basis, self.y, self.offset.expand(self.y.shape[-2:]), self.weights)
         basis, y, offset, weights = (part.contiguous() for part in parts)
-        settings = send(numbers, samples.device, torch.float64)
-        data = kernel.Data(edges, basis, y, offset, weights, settings)
+        data = kernel.Data(edges, basis, y, offset, weights, self._settings(net, stopping))
         options = kernel.SweepOptions(
             rank=start.rank,
             logistic=self.family.link_name == "logit",
@@ -67,6 +67,10 @@ class FusedProblem(GLMProblem):
         return replayed(
             FusedProblem._solution, self.for_graphs(), graph.result(), samples.sample_shape, start.rank
         )
+
+    def _settings(self, net: ElasticNet, stopping: Stopping) -> Tensor:
+        numbers = [self.alpha * net.l1_ratio, self.alpha * net.l2_ratio, stopping.tol, stopping.max_iter]
+        return send(numbers, self.weights.device, torch.float64)
 
     def _run(
         self,
@@ -94,8 +98,7 @@ class FusedProblem(GLMProblem):
                 kernel.run_sweeps(self.entries, scale, data, state, options, taken)
             else:
                 part = kernel.SweepState(*(rows[going] for rows in state))
-                part_data = data._replace(weights=data.weights[going])
-                _sweep(samples, None if scale is None else scale[going], part_data, options, part)
+                _sweep(samples, None if scale is None else scale[going], data.take(going), options, part)
                 for rows, new in zip(state, part):
                     rows.index_copy_(0, going, new)
             loop.mark({"state": list(state), "sweeps": taken.stop})
@@ -131,16 +134,21 @@ def fused(samples: Samples, problem: GLMProblem, unpenalised: bool = False) -> G
     """`problem`, with the kernel's descent if its family has one. A vector needs no sweeps."""
     if not problem.family.is_bounded or len(samples.sample_shape) < 2 or problem.tied is not None:
         return problem
-    entries, width = None, kernel.padded(samples.n)
-    size = samples.sample_size * width * samples.dtype.itemsize
+    entries = None
+    size = samples.sample_size * kernel.padded(samples.n) * samples.dtype.itemsize
     # On a GPU the kernel has a thread block for each member, where a GEMM fills the card.
     on_cpu = samples.device.type == "cpu"
     if on_cpu and isinstance(samples, ResidentSamples) and size <= min(_CACHED_BYTES, budget() // 2):
-        entries = samples.tensor.new_empty(samples.sample_size, width)
-        entries[:, samples.n :] = 0
-        for rows in batches(samples.n, 1, _STRIP):
-            entries[:, rows] = samples.tensor[rows].flatten(1).T
+        entries = reused(samples, ("entries",), partial(_samples_last, samples), lambda table: table.nbytes)
     return FusedProblem(**vars(problem), entries=entries, unpenalised=unpenalised)
+
+
+def _samples_last(samples: ResidentSamples) -> Tensor:
+    entries = samples.tensor.new_empty(samples.sample_size, kernel.padded(samples.n))
+    entries[:, samples.n :] = 0
+    for rows in batches(samples.n, 1, _STRIP):
+        entries[:, rows] = samples.tensor[rows].flatten(1).T
+    return entries
 
 
 def _pack(start: Iterate, n: int) -> kernel.SweepState:

@@ -71,7 +71,7 @@ class GLMProblem(BlockProblem):
 
     def _mean_predictor(self) -> Tensor:
         """The link of the mean response, (B, K, 1), kept clear of the edge of its range."""
-        mean = (self.weights @ self.y.T)[:, :, None]
+        mean = self.y @ self.weights[..., None]
         if self.family.name == "poisson":
             mean = torch.where(mean > 0, mean, 1e-6)
         elif not self.family.has_dispersion:

@@ -1,10 +1,12 @@
 """Choosing a GLM's rank and penalty."""
 
 import warnings
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import partial
-from itertools import product
+from itertools import compress, product
 from numbers import Number
+from operator import itemgetter
 from typing import Any
 
 import numpy as np
@@ -13,12 +15,13 @@ import torch
 from tensorreg.block.path import pivot_index
 from tensorreg.block.problem import Iterate, Stopping
 from tensorreg.block.setup import usable_rank
-from tensorreg.block.start_options import improved
+from tensorreg.block.start_options import improved, init_kind
 from tensorreg.estimator.arguments import check_grid, check_integer, check_number, check_option, check_seed
 from tensorreg.labels.messages import caller_level
 from tensorreg.models.glm.criteria import sample_count
-from tensorreg.models.glm.fused import LOOSE_TOL, fused
-from tensorreg.models.glm.path import Walk, glm_path, largest_alphas, natural_units
+from tensorreg.models.glm.fused import LOOSE_TOL, FusedProblem, fused
+from tensorreg.models.glm.joint import joined, members_of
+from tensorreg.models.glm.path import Course, Walk, glm_path, glm_paths, largest_alphas, natural_units
 from tensorreg.models.glm.problem import GLMProblem
 from tensorreg.models.glm.scores import (
     UNLISTED,
@@ -98,19 +101,29 @@ class GLMSearch:
     ranks: list[int]
 
     @classmethod
-    def run(cls, estimator: Any, task: GLMTask) -> "GLMSearch":
-        samples, stopping = task.inputs.samples, Stopping(estimator.tol, estimator.max_iter)
+    def run_all(cls, jobs: Sequence[tuple[Any, GLMTask]]) -> list["GLMSearch"]:
+        """The searches of tasks that differ only in y, by estimators that differ only in `cv`."""
+        searches = [cls._begin(estimator, task) for estimator, task in jobs]
+        groups = [searches] if _can_join(searches) else [[search] for search in searches]
+        done = []
+        with torch.inference_mode():  # autograd's book-keeping is a sixth of a small operation's time
+            for group in groups:
+                done += _with_grids(group)
+                _add_candidates(done[-len(group) :])
+        return done
+
+    @classmethod
+    def _begin(cls, estimator: Any, task: GLMTask) -> "GLMSearch":
+        """A search that has no grids and no rows yet."""
+        samples = task.inputs.samples
         ranks = check_grid("ranks", estimator.ranks, check_integer)
         ranks = sorted({usable_rank(rank, samples.sample_shape) for rank in ranks})
         problem, judge = _folds(estimator, task)
-        quick, rough = samples, problem
+        draft = samples, problem
         if estimator.tol >= LOOSE_TOL:
-            quick, rough = draft_glm(samples, problem, stopping)
-            rough = fused(quick, rough)
-        with torch.inference_mode():  # autograd's book-keeping is a sixth of a small operation's time
-            rough, grids = _grids(estimator, quick, rough)
-            rows = _candidates(estimator, quick, rough, judge, ranks, grids)
-        return cls(estimator, task, problem, (quick, rough), grids, judge, rows, ranks)
+            quick, rough = draft_glm(samples, problem, Stopping(estimator.tol, estimator.max_iter))
+            draft = quick, fused(quick, rough)
+        return cls(estimator, task, problem, draft, {}, judge, [], ranks)
 
     @property
     def best(self) -> Row:
@@ -168,59 +181,105 @@ def _folds(estimator: Any, task: GLMTask) -> tuple[GLMProblem, CandidateScorer]:
     return problem, CandidateScorer(criterion, task.weights, held, inputs.weights)
 
 
-def _grids(estimator: Any, samples: Samples, problem: GLMProblem) -> tuple[GLMProblem, dict[float, Grid]]:
-    """The problem with its `factor_size`, and each l1_ratio's grid. Given alphas are absolute."""
+def _can_join(searches: list[GLMSearch]) -> bool:
+    """Whether the kernel takes every candidate, under a penalty whose unit does not depend on y."""
+    estimator = searches[0].estimator
+    samples = searches[0].draft[0]
+    if not all(each.draft[0] is samples and isinstance(each.draft[1], FusedProblem) for each in searches):
+        return False
+    has_default_path = estimator.alphas is None and init_kind(estimator) != "given"
+    return has_default_path and not _needs_units(estimator)
+
+
+def _needs_units(estimator: Any) -> bool:
+    """Whether the penalty's shape changes with the size of an entry."""
+    return estimator.penalty != "elasticnet" or bool(set(_l1_ratios(estimator)) - {0, 1})
+
+
+def _with_grids(searches: list[GLMSearch]) -> list[GLMSearch]:
+    """The searches with each l1_ratio's grid, and their drafts' `factor_size`. Given alphas are absolute."""
+    estimator = searches[0].estimator
+    samples, problem = searches[0].draft
     given = None if estimator.alphas is None else count_or_grid("alphas", estimator.alphas)
-    ratios, whole, unit = _l1_ratios(estimator), problem.take(WHOLE), 1.0
-    if not isinstance(given, list) and (estimator.penalty != "elasticnet" or set(ratios) - {0, 1}):
-        size, loss = natural_units(samples, whole)
+    ratios = _l1_ratios(estimator)
+    unit = 1.0
+    if not isinstance(given, list) and _needs_units(estimator):
+        size, loss = natural_units(samples, problem.take(WHOLE))
         # SCAD and MCP bend at a multiple of alpha, which is a loss per size.
-        problem, unit = (
-            replace(problem, factor_size=size),
-            size if estimator.penalty == "elasticnet" else size**2 / loss,
-        )
+        unit = size if estimator.penalty == "elasticnet" else size**2 / loss
+        [alone] = searches
+        searches = [replace(alone, draft=(samples, replace(problem, factor_size=size)))]
     penalties = [read_penalty(estimator, ratio, unit) for ratio in ratios]
     if isinstance(given, list) and len(given) == 1:
-        return problem, {ratio: Grid(penalty, given, 0) for ratio, penalty in zip(ratios, penalties)}
-    shares, grids = _OPEN_GRID, {}
+        grids = {ratio: Grid(penalty, given, 0) for ratio, penalty in zip(ratios, penalties)}
+        return [replace(search, grids=grids) for search in searches]
+    shares = _OPEN_GRID
     if isinstance(given, int):
         shares = np.geomspace(_WEAKEST if given > 1 else _PIVOT, 1, given)
-    tops = largest_alphas(samples, whole, penalties, check_seed(estimator.random_state))
-    for ratio, penalty, top in zip(ratios, penalties, tops):
+
+    def grid(penalty: Penalty, top: float) -> Grid:
         alphas = given if isinstance(given, list) else (top * shares).tolist()
-        grids[ratio] = Grid(penalty, alphas, pivot_index(alphas, _PIVOT * top))
-    return problem, grids
+        return Grid(penalty, alphas, pivot_index(alphas, _PIVOT * top))
+
+    wholes = joined([search.draft[1].take(WHOLE) for search in searches])
+    by_search = largest_alphas(samples, wholes, penalties, check_seed(estimator.random_state))
+    return [
+        replace(search, grids=dict(zip(ratios, map(grid, penalties, tops))))
+        for search, tops in zip(searches, by_search)
+    ]
 
 
-def _candidates(
-    estimator: Any,
-    samples: Samples,
-    problem: GLMProblem,
-    judge: CandidateScorer,
-    ranks: list[int],
-    grids: dict[float, Grid],
-) -> list[Row]:
-    """A row for each candidate that was tried, by falling l1_ratio, then rank, then alpha."""
-    strongest = next(iter(grids.values())).alphas[-1]
-    starts = choose_starts(estimator, samples, replace(problem, alpha=strongest), ranks[-1])
-    stopping, rows = Stopping(estimator.tol * _SEARCH_SLACK, estimator.max_iter), list[Row]()
-    for ratio, rank in track(list(product(grids, ranks)), "Paths", estimator.verbose):
-        grid, walk = grids[ratio], None
-        if estimator.alphas is None:
-            walk = _plan(judge, grid, [row for row in rows if row["l1_ratio"] == ratio], ranks, rank)
-            # Ridge is the fallback for a diffuse signal, so its rank rises only while it keeps up.
-            rival = walk and walk.rival if isinstance(estimator.l1_ratio, str) and ratio == 0 else None
-            if walk is None or (rival and judge.gain(rival, best_row(rows)) > _RIDGE_LAG):
-                with checkpoint.loop("path"):  # later paths keep their places in a checkpoint
-                    continue
-            walk = replace(walk, until_empty=estimator.sparsity == "required" and ratio > 0)
-        own, pivot = replace(problem, regulariser=grid.penalty), walk.pivot if walk else grid.pivot
-        # Without folds or a path, a candidate is a single fit.
-        improve = partial(improved, estimator) if len(problem) == len(grid.alphas) == 1 else None
-        first = starts.leading(rank)
-        path = glm_path(samples, own, first, (grid.alphas, pivot), stopping, judge, walk, improve)
-        rows += [{**row, "l1_ratio": ratio} for row in path]
-    return rows
+def _add_candidates(searches: list[GLMSearch]) -> None:
+    """Give each search a row for every candidate tried, by falling l1_ratio, then rank, then alpha."""
+    first = searches[0]
+    estimator = first.estimator
+    samples = first.draft[0]
+    starts = _starts(searches)
+    stopping = Stopping(estimator.tol * _SEARCH_SLACK, estimator.max_iter)
+    for ratio, rank in track(list(product(first.grids, first.ranks)), "Paths", estimator.verbose):
+        planned = [_course(search, each.leading(rank), ratio) for search, each in zip(searches, starts)]
+        courses = [course for course in planned if course is not None]
+        if not courses:
+            with checkpoint.loop("path"):  # later paths keep their places in a checkpoint
+                continue
+        if len(searches) > 1:
+            paths = glm_paths(samples, courses, stopping)
+        else:
+            # Without folds or a path, a candidate is a single fit.
+            is_single = len(first.problem) == len(courses[0].alphas) == 1
+            paths = [
+                glm_path(samples, courses[0], stopping, partial(improved, estimator) if is_single else None)
+            ]
+        for search, path in zip(compress(searches, planned), paths):
+            search.rows.extend({**row, "l1_ratio": ratio} for row in sorted(path, key=itemgetter("alpha")))
+
+
+def _starts(searches: list[GLMSearch]) -> list[Iterate]:
+    """Each search's starts at the highest rank."""
+    first = searches[0]
+    problems = [replace(each.draft[1], alpha=next(iter(each.grids.values())).alphas[-1]) for each in searches]
+    problem = joined(problems)
+    starts = choose_starts(first.estimator, first.draft[0], problem, first.ranks[-1])
+    return [starts.take(members) for members in members_of(problems, len(starts) // len(problem))]
+
+
+def _course(search: GLMSearch, starts: Iterate, ratio: float) -> Course | None:
+    """The path at this l1_ratio and the rank of `starts`. None if the lower ranks show it to be of no use."""
+    estimator = search.estimator
+    grid = search.grids[ratio]
+    problem = replace(search.draft[1], regulariser=grid.penalty)
+    if estimator.alphas is not None:
+        return Course(problem, starts, grid.alphas, grid.pivot, search.judge, None)
+    rows = [row for row in search.rows if row["l1_ratio"] == ratio]
+    walk = _plan(search.judge, grid, rows, search.ranks, starts.rank)
+    if walk is None:
+        return None
+    # Ridge is the fallback for a diffuse signal, so its rank rises only while it keeps up.
+    is_fallback = isinstance(estimator.l1_ratio, str) and ratio == 0
+    if is_fallback and walk.rival and search.judge.gain(walk.rival, best_row(search.rows)) > _RIDGE_LAG:
+        return None
+    walk = replace(walk, until_empty=estimator.sparsity == "required" and ratio > 0)
+    return Course(problem, starts, grid.alphas, walk.pivot, search.judge, walk)
 
 
 def _plan(judge: CandidateScorer, grid: Grid, rows: list[Row], ranks: list[int], rank: int) -> Walk | None:

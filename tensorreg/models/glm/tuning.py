@@ -1,25 +1,47 @@
 """The tensor GLM with its rank and penalty chosen from the data."""
 
-from dataclasses import KW_ONLY, dataclass
+from collections.abc import Callable
+from copy import copy
+from dataclasses import KW_ONLY, dataclass, replace
 from typing import Any, ClassVar, Self
+
+import numpy as np
 
 from tensorreg.estimator.inputs import Inputs
 from tensorreg.models.glm.base import BaseGLM, LabelGLM, NumericGLM
 from tensorreg.models.glm.estimators import TensorGLM
 from tensorreg.models.glm.search import GLMChoice, GLMSearch
+from tensorreg.models.glm.solve import GLMTask
 from tensorreg.outcomes.base import Outcome
 from tensorreg.runtime.docstrings import documented
 from tensorreg.selection.scaling import Scaled, TunedScaling
+from tensorreg.study.ahead import with_its_block
 
 
-def tune(estimator: BaseGLM, inputs: Inputs) -> GLMChoice:
-    """Search, and keep the best fit on `estimator`. The result also has that candidate's η in each fold."""
-    task = estimator._task(inputs)
-    search = GLMSearch.run(estimator, task)
+def search_in_block(
+    inputs: Inputs, settings: tuple[object, ...], job: Callable[[Inputs], tuple[BaseGLM, GLMTask]]
+) -> GLMSearch:
+    """The search of `job(inputs)`. In a block of permutations, all the responses' searches are one batch."""
+
+    def run(responses: np.ndarray) -> list[GLMSearch]:
+        return GLMSearch.run_all([job(replace(inputs, y=y)) for y in responses])
+
+    columns = (inputs.weights, inputs.covariates, inputs.groups, inputs.offset)
+    return with_its_block(inputs.samples, ("GLM", settings, columns), inputs.y, run)
+
+
+def keep_best(search: GLMSearch) -> BaseGLM:
+    """A copy of the search's estimator that holds the best fit."""
+    estimator = copy(search.estimator)
     choice = GLMChoice(search.best, search.rows, search.ranks)
-    estimator._keep_fit(task, search.finished(choice.best)[0])
-    choice.keep(estimator)
-    return choice
+    fit = search.finished(choice.best)[0]
+    if search.task.inputs.is_permuted:
+        estimator._keep_module(search.task.module(fit), search.task.inputs)
+        estimator.converged_ = bool(fit.solution.converged)
+    else:
+        estimator._keep_fit(search.task, fit)
+        choice.keep(estimator)
+    return estimator
 
 
 class TunedGLM(BaseGLM, TunedScaling):
@@ -43,7 +65,10 @@ class TunedGLM(BaseGLM, TunedScaling):
 
     def _fit_inputs(self, inputs: Inputs, outcome: Outcome) -> None:
         def run(scaled: Scaled[Self]) -> GLMSearch:
-            return GLMSearch.run(scaled.estimator, self._task_of(scaled.inputs, outcome))
+            def job(inputs: Inputs) -> tuple[BaseGLM, GLMTask]:
+                return scaled.estimator, self._task_of(inputs, outcome)
+
+            return search_in_block(scaled.inputs, (scaled.choice,), job)
 
         scaled, search, best, fit = self._choose(inputs, run, GLMSearch.finished)
         self._keep_solved(scaled.estimator, search.task, fit, outcome, best["l1_ratio"])

@@ -98,7 +98,7 @@ class DenseModel(SupervisedModel):
             raise ValueError(f"The data overflow {fit.coef.dtype}. Rescale them, or pass float64.")
         if isinstance(training.working, WorkingComponents):
             self._keep_components(training, training.working, fit)
-        elif not summarised:
+        elif not summarised or training.inputs.is_permuted:
             self._keep_module(Ridge.from_coef(fit.coef, fit.fixed), training.inputs)
         else:
             summaries = fit.summaries or summarise(training.design, fit.coef, self.summary_rank)

@@ -29,6 +29,7 @@ from tensorreg.outcomes.survival import Survival
 from tensorreg.runtime.docstrings import documented
 from tensorreg.runtime.memory import batches
 from tensorreg.selection.results import Row, cv_results
+from tensorreg.study.ahead import with_its_block
 from tensorreg.study.matching import Data
 from tensorreg.study.study import Study
 
@@ -95,9 +96,24 @@ class BaseRidge(DenseModel):
         leave_out = LeaveOut(training.design, inputs.groups, training.observations)
         if kind == "several":
             return search_components(leave_out, space, targets[0], inputs.groups, seed, self.verbose)
-        search = Search(leave_out, space, targets)
-        fit = searched or search.run(self.verbose)
-        return refit_focused(search, fit, inputs.groups, seed) if space.relevance else fit
+        if responses is not None:
+            return Search(leave_out, space, targets).run(self.verbose)
+        fit = searched or self._searched_in_block(training, leave_out, space)
+        if not space.relevance:
+            return fit
+        return refit_focused(Search(leave_out, space, targets), fit, inputs.groups, seed)
+
+    def _searched_in_block(self, training: Training, leave_out: LeaveOut, space: Space) -> RidgeFit:
+        def search(responses: np.ndarray) -> list[RidgeFit]:
+            fits: list[RidgeFit] = []
+            for rows in _response_batches(training, len(responses)):
+                fits += Search(leave_out, space, training.scores(responses[rows])).run(self.verbose).split()
+            return fits
+
+        words = [[prior.words for prior in priors] for priors in space.modes]
+        held_out = (training.inputs.groups, training.observations)
+        settings = ("search", training.working.kind, space.scalings, words, space.alpha, held_out)
+        return with_its_block(training.design, settings, training.working.y, search)
 
     def _solve(self, training: Training) -> LinearFit:
         return self._as_linear(training, self._search(training))
@@ -174,15 +190,21 @@ class BaseRidge(DenseModel):
         table = torch.nn.functional.pad(table.double(), (1, 0), value=1.0)
         training = model._training(inputs, ordered.outcome)
         outputs = model.module_.n_outputs
-        row_bytes = 8 * outputs * (3 * samples.sample_size + 4 * len(RELATIVE_ALPHAS) * samples.n)
         etas = []
-        for rows in batches(len(Y), row_bytes):
+        for rows in _response_batches(training, len(Y)):
             responses = Y[rows][:, study.order]
             fit = model._search(training, responses)
             coef, fixed, _ = training.on_scale(fit.coef, fit.held_out, fit.counts, responses)
             scores = new.score(coef.flatten(0, 1).to(new.dtype)).view(-1, outputs, new.n)
             etas.append((scores + fixed @ table.T).to(new.dtype).mT.squeeze(2))
         return to_numpy(torch.cat(etas))
+
+
+def _response_batches(training: Training, count: int) -> list[slice]:
+    """Runs of responses that one search has room for."""
+    samples = training.inputs.samples
+    outputs = training.scores().shape[1]
+    return batches(count, 8 * outputs * (3 * samples.sample_size + 4 * len(RELATIVE_ALPHAS) * samples.n))
 
 
 def _checked_rows(Y: np.ndarray, classes: np.ndarray | None) -> np.ndarray:

@@ -18,6 +18,7 @@ from tensorreg.runtime.memory import batches, budget
 from tensorreg.runtime.transfer import fetch, send_like
 from tensorreg.samples.mapped import mapped
 from tensorreg.selection.folds import counted_splits
+from tensorreg.study.reuse import reused
 
 _FOLDS = 5
 
@@ -64,10 +65,13 @@ def _by_size(design: Design) -> np.ndarray:
 
 def held_folds(design: Design, groups: np.ndarray | None, seed: int) -> Tensor:
     """0/1 rows that mark each fold's samples, and a last one that marks none."""
-    tests = [test for _, test in counted_splits(_FOLDS, _by_size(design), groups, None, seed)]
-    return send_like(
-        [np.isin(np.arange(design.samples.n), test) for test in [*tests, tests[0][:0]]], design.weights
-    )
+
+    def draw() -> Tensor:
+        tests = [test for _, test in counted_splits(_FOLDS, _by_size(design), groups, None, seed)]
+        marks = [np.isin(np.arange(design.samples.n), test) for test in [*tests, tests[0][:0]]]
+        return send_like(marks, design.weights)
+
+    return reused(design, ("held", groups, seed), draw, lambda held: held.nbytes)
 
 
 def refit_focused(search: Search, fit: RidgeFit, groups: np.ndarray | None, seed: int) -> RidgeFit:

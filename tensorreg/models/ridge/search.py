@@ -6,6 +6,7 @@ partly luck, so the result is an average of those that the data cannot tell apar
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
+from itertools import compress
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -72,6 +73,13 @@ class PriorTrial:
     errors: Tensor  # weighted held-out residuals
     size: float  # its mean eigenvalue, in the user's terms
 
+    def record_of(self, rows: slice) -> "PriorTrial":
+        """The scores and penalties of these responses. The solutions are of no use after the averaging."""
+        nothing = torch.empty(0, device="cpu")
+        return PriorTrial(
+            self.choice, self.scores[rows], self.alphas[rows], nothing, nothing, nothing, self.size
+        )
+
 
 class Scored(NamedTuple):
     """A candidate at its best penalty, for the responses at `rows`."""
@@ -97,6 +105,24 @@ class RidgeFit:
     def winner(self) -> int:
         """The best trial of the first response."""
         return int(np.argmax([float(trial.scores[0]) for trial in self.trials]))
+
+    def split(self) -> list["RidgeFit"]:
+        """Each response's own fit, with the trials that its search came by."""
+        if len(self.coef) == 1:
+            return [self]
+        is_visited = np.isfinite([to_numpy(trial.scores) for trial in self.trials])
+        is_visited[0] = True
+        fits = []
+        for row, visits in enumerate(is_visited.T):
+            rows = slice(row, row + 1)
+            trials = [trial.record_of(rows) for trial in compress(self.trials, visits)]
+            shares = self.shares[visits, rows]
+            fits.append(
+                replace(
+                    self, coef=self.coef[rows], held_out=self.held_out[rows], trials=trials, shares=shares
+                )
+            )
+        return fits
 
     def with_winner_alone(self, alpha: float) -> "RidgeFit":
         """The record of a fit to one response that goes on with its best prior only, at this penalty."""

@@ -19,7 +19,7 @@ from tensorreg import (
     checkpointing,
 )
 from tensorreg.estimator.inputs import read_inputs
-from tensorreg.models.glm.tuning import tune
+from tensorreg.models.glm.search import GLMSearch
 from tensorreg.runtime import checkpoint
 from tensorreg.selection import GridEdgeWarning
 from tensorreg.selection.folds import fold_weights, separated
@@ -144,10 +144,11 @@ def test_a_rare_level_leaves_the_search_as_it_was(family, rng):
     options = {"alphas": [0.02, 0.1], "family": family, "cv": PredefinedSplit(np.arange(60) % 3)}
     with warnings.catch_warnings(action="ignore", category=GridEdgeWarning):
         plain = TensorGLMCV(1, **options).fit(X, y, sample_weight=~level)
-        model = TensorGLMCV(1, **options)
-        choice = tune(model, model._prepare(Study.read(X, y, level, expects=model._expectation()))[0])
+        model = TensorGLMCV(1, **options).fit(X, y, level)
+        inputs = model._prepare(Study.read(X, y, level, expects=model._expectation()))[0]
+        [search] = GLMSearch.run_all([(model, model._task(inputs))])
     assert_allclose(model.cv_results_["mean_score"], plain.cv_results_["mean_score"], rtol=0.1)
-    assert choice.best["eta"][0].abs().max() < 15
+    assert search.best["eta"][0].abs().max() < 15
 
 
 def test_only_rare_levels_that_lack_a_class_are_separated(rng):
