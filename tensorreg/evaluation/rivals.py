@@ -11,6 +11,7 @@ from tensorreg.inference.covariates import smooth_terms, whiten
 from tensorreg.inference.outer.folds import Fold
 from tensorreg.inference.outer.predict import Prediction, Responses
 from tensorreg.inference.outer.predictors import Refitted
+from tensorreg.outcomes.classes import without_unseen
 from tensorreg.samples import Samples
 from tensorreg.study.study import Study
 
@@ -86,9 +87,7 @@ def _traced(table: np.ndarray, fitted: np.ndarray | None, train: np.ndarray) -> 
     if fitted is None:
         return None
     output = np.zeros((len(table), fitted.shape[1]))
-    output[train] = np.where(
-        fitted > -1e20, fitted, 0
-    )  # a class that the fold lacks has a huge negative score
+    output[train] = without_unseen(fitted)
     curves = smooth_terms(table, output, train)
     if not curves.size:
         return None

@@ -48,10 +48,7 @@ class Contender:
 
         The overlap of the training sets adds to that error in proportion to the predictor's `instability`.
         """
-        repeats = [
-            _without_each_block(outcome, plan, columns, output, plan.repeats == repeat)
-            for repeat in np.unique(plan.repeats)
-        ]
+        repeats = [_without_each_block(outcome, plan, columns, output, places) for places in plan.by_repeat]
         found = {key: mean_of_defined([each[key] for each in repeats]) for key in in_usual_order(repeats[0])}
         scores = {key: float(each[0]) for key, each in found.items() if np.isfinite(each[0])}
         pseudo_values = {key: _pseudo_values(each) for key, each in found.items()}
@@ -78,7 +75,7 @@ def headline_intervals(outcome: Outcome, plan: Plan, outputs: np.ndarray, scores
     """The 95% intervals, (count, 2), of the `scores` of several predictors' `outputs` (count, m, k)."""
     fewest = _fewest_alike(outcome, plan)
     by_repeat = []
-    for places in (plan.repeats == repeat for repeat in np.unique(plan.repeats)):
+    for places in plan.by_repeat:
         rows = plan.rows[places]
         folds = plan.numbers[places] * (not plan.pooled)
         kept = plan.blocks[places] != np.arange(plan.blocks.max() + 1)[:, None]

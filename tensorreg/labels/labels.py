@@ -3,7 +3,6 @@
 import re
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
-from pkgutil import resolve_name
 from typing import Any, Protocol, Self, runtime_checkable
 
 import numpy as np
@@ -36,9 +35,14 @@ class Labelled(Protocol):
 def as_labelled(value: Any) -> Any:
     """MNE's epochs and nibabel's images as a `LabelledArray`, by their readers; anything else as it is."""
     if holds_images(value):
-        return resolve_name("tensorreg.io.images.held:from_images")(value)
-    is_epochs = is_from(value, "mne.epochs", "BaseEpochs")
-    return resolve_name("tensorreg.io.recordings.epochs:from_epochs")(value) if is_epochs else value
+        from tensorreg.io.images.held import from_images
+
+        return from_images(value)
+    if is_from(value, "mne.epochs", "BaseEpochs"):
+        from tensorreg.io.recordings.epochs import from_epochs
+
+        return from_epochs(value)
+    return value
 
 
 def is_labelled(value: Any) -> bool:

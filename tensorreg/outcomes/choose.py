@@ -111,6 +111,8 @@ class Expectation:
         """The offset of new samples, which come without their outcomes."""
         if isinstance(self.fitted, LogOdds):
             return read_class_offset(offset, self.fitted.classes, count)
+        if self.fitted is not None and self.fitted.kind == "survival":
+            raise ValueError("A model of a time to an event takes no offset.")
         return read_numbers(offset, "offset", count)
 
     def _read_numbers(self, y: object, weights: np.ndarray, offset: object) -> Numbers:

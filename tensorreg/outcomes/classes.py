@@ -261,3 +261,8 @@ class Classes(Outcome):
 
     def contrasts(self, values: np.ndarray) -> np.ndarray:
         return 1.0 * (values[:, None] == np.unique(self.values)[1:, None])
+
+
+def without_unseen(outputs: np.ndarray) -> np.ndarray:
+    """0 in place of the huge score of a class that a fold lacks, which says nothing of a sample."""
+    return np.where(np.abs(outputs) < 1e-10 * abs(_UNSEEN), outputs, 0)

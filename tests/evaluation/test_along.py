@@ -165,3 +165,17 @@ def test_the_runner_writes_and_reports_it(tmp_path, trials):
     assert result.table("along").query("pvalue <= 0.05")["window"].tolist() == [2, 3, 5]
     assert len(result.table("generalization")) == 49 and "Where along time it predicts" in result.page
     assert "'channel', 'time'" in attempt(tmp_path / "bad", *words, "task.along=band").err
+
+
+def test_under_an_order_a_model_tunes_itself_on_unbroken_stretches(trials):
+    seen = []
+
+    class Noting(LinearRegression):
+        def fit(self, X, y, groups=None):
+            seen.append(groups)
+            return super().fit(X, y)
+
+    evaluate_along(Noting(), trials[0][:, :, :1], trials[1], mode=2, cv=2, order="rows")
+    assert seen
+    for groups in seen:
+        assert 1 < len(set(groups)) == 1 + np.count_nonzero(np.diff(groups)) < len(groups)

@@ -115,8 +115,8 @@ def evaluate_along(
         if generalize and not windows.are_even:
             raise ValueError("generalize needs windows of one size, so that a model fits them all.")
         work = Work.of(estimator, study, seed, steps)
-        study = work.study.take(work.study.used)
-        plan = outer_plan(study, cv, check_repeats(repeats), seed)
+        plan = outer_plan(work.study.take(work.study.used), cv, check_repeats(repeats), seed)
+        study = work.for_fits.take(work.study.used)
     is_batch = can_batch(estimator, study)
     if n_permutations == "auto":
         n_permutations = _USUAL_PERMUTATIONS if is_batch and order is None else 0
@@ -184,7 +184,7 @@ class _Along:
         for run in batches(len(flat), _BYTES_PER_OUTPUT * flat[0].size):
             owners = np.arange(run.start, run.stop)[:, None] // count
             repeats = []
-            for places in (plan.repeats == repeat for repeat in np.unique(plan.repeats)):
+            for places in plan.by_repeat:
                 values, weights = (each[owners, plan.rows[places]] for each in responses)
                 folds = plan.numbers[places] * (not plan.pooled)
                 repeats.append(self.study.outcome.statistic(values, weights, flat[run, places], folds))

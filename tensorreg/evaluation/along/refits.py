@@ -11,6 +11,7 @@ from tensorreg.inference.outer.predict import Prediction, Responses
 from tensorreg.inference.outer.predictors import permuted
 from tensorreg.inference.outer.studies import applied, fit_rows, held_for
 from tensorreg.labels.outputs import to_numpy
+from tensorreg.outcomes.classes import without_unseen
 from tensorreg.samples.mapped import whole
 from tensorreg.study.arrays import Array
 from tensorreg.study.study import SINGLE, Study
@@ -47,7 +48,7 @@ class RefitsAlong:
                 outputs += [output(model, each, fold.test) for each in tested]
                 if pooled:
                     fitted = output(model, part, fold.train)
-                    levels += [np.where(fitted > -1e20, fitted, 0).mean(0)] * len(tested)
+                    levels += [without_unseen(fitted).mean(0)] * len(tested)
         count = len(responses.values)
         stacked = np.stack(outputs).reshape(count, -1, *outputs[0].shape).swapaxes(1, 2)
         return Prediction(stacked.reshape(count, len(fold.test), -1), np.reshape(levels, (count, 1, -1)))

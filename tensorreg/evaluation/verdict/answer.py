@@ -115,6 +115,8 @@ def _association(found: Findings, decision: Decision) -> list[str]:
     given = ", given the covariates," if decision.adjusted else ""
     within = " It compares samples within each group." if found.claims.within_groups else ""
     text = [f"A test of whether X goes with the target at all{given} gives p = {pvalue:.2g}.{within}"]
+    if decision.predicts and not decision.associated:
+        text.append("That test is not tuned to any pattern, so it can miss one that the model finds.")
     if lacking := int((~found.study.covariates.is_complete[found.study.used]).sum()):
         text.append(
             f"{lacking:,} samples lack a covariate. The fits filled that in, and the tests left them out."

@@ -100,6 +100,11 @@ class Plan:
         return np.concatenate([np.full(len(fold.test), fold.repeat) for fold in self.folds])
 
     @cached_property
+    def by_repeat(self) -> list[np.ndarray]:
+        """For each repeat, a mask of its predictions."""
+        return [self.repeats == repeat for repeat in np.unique(self.repeats)]
+
+    @cached_property
     def numbers(self) -> np.ndarray:
         return np.concatenate([np.full(len(fold.test), fold.number) for fold in self.folds])
 

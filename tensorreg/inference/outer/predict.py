@@ -9,6 +9,7 @@ import numpy as np
 
 from tensorreg.inference.outer.folds import Fold, Plan
 from tensorreg.outcomes.base import Columns, Outcome
+from tensorreg.outcomes.classes import without_unseen
 from tensorreg.runtime.progress import track
 from tensorreg.study.study import Study
 
@@ -43,7 +44,7 @@ class Prediction:
         A fold that holds out cases trains on fewer, and would score all its samples lower.
         """
         assert self.fitted is not None
-        return self.output - np.where(self.fitted > -1e20, self.fitted, 0).mean(-2, keepdims=True)
+        return self.output - without_unseen(self.fitted).mean(-2, keepdims=True)
 
     def to_record(self) -> Record:
         record: Record = {"columns": self.columns, "chosen": self.chosen}

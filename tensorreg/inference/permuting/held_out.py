@@ -80,9 +80,10 @@ class HeldOutScore:
             return responses.values[:, rows], responses.weights[:, rows], outputs[:, places]
 
         if not isinstance(self.scoring, str):
-            repeats = (plan.repeats == repeat for repeat in np.unique(plan.repeats))
             folds = plan.numbers * (not plan.pooled)
-            return mean_of_defined([outcome.statistic(*among(places), folds[places]) for places in repeats])
+            return mean_of_defined(
+                [outcome.statistic(*among(places), folds[places]) for places in plan.by_repeat]
+            )
         metric = partial(metrics_of(outcome)[self.scoring], outcome)
         means = mean_of_defined([metric(*among(plan.numbers == fold.number)) for fold in plan.folds])
         if not np.isnan(means).any():

@@ -58,6 +58,8 @@ class BaseGLM(SupervisedModel):
         return not (self.firth or self._is_cox)
 
     def _learn(self, study: Study) -> None:
+        if self.firth and isinstance(study.outcome, Survival):
+            raise ValueError("A Cox model takes no firth, and y holds a time to an event. Leave firth out.")
         self._fit_inputs(*self._prepare(study))
 
     def _fit_inputs(self, inputs: Inputs, outcome: Outcome) -> None:
@@ -160,13 +162,13 @@ class NumericGLM(HazardMixin, BaseGLM, SupervisedRegressor):
         """The default family gives way to a y of event and time."""
         if self.family == "cox":
             return ("survival",)
-        is_default = self.family == "gaussian" and self.link == "auto" and not self.firth
+        is_default = self.family == "gaussian" and self.link == "auto"
         return ("numbers", "survival") if is_default else ("numbers",)
 
     def _check_arguments(self) -> None:
         super()._check_arguments()
-        if self.family == "cox" and (self.link != "auto" or self.firth):
-            raise ValueError("family='cox' takes no link, and no firth.")
+        if self.family == "cox" and self.link != "auto":
+            raise ValueError("family='cox' takes no link.")
 
     def _read_response(self, inputs: Inputs) -> Response:
         return read_numbers(inputs, self.family, self.link)

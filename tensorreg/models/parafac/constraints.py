@@ -42,7 +42,8 @@ def read_constraints(model: Any, signs: Signs, rank: int, Z: Any, entries: Obser
             )
         if kinds[1] and shape[mode] < rank:
             raise ValueError(
-                f"Mode {mode} has {shape[mode]} entries, too few for {rank} orthogonal components."
+                f"Mode {mode} has {shape[mode]} entries, too few for {rank} orthogonal components. "
+                f"Set rank or max_rank to {shape[mode]} or less."
             )
     found = Constraints(
         {mode: _roughness(width, mode, labels[mode], entries) for mode, width in smooth.items()},

@@ -120,7 +120,7 @@ class Decomposed:
         if len(aside := self.samples["sample"][self.samples["set_aside"]]):
             yield (
                 f"{len(aside)} outlying sample(s) had no part in the loadings: "
-                f"{listed(aside.to_numpy(), 10)}."
+                f"{listed(aside.to_numpy(), 10)}. The share that is explained includes them."
             )
         ours, theirs, mean, *_ = [*(each.scores.get("r2") for each in self.contenders), None]
         if ours is not None:
@@ -229,12 +229,14 @@ class Decomposed:
 
     def _fit_facts(self) -> dict[str, str]:
         entries = np.concatenate([mode.factor.ravel() for mode in self.kind.modes()])
+        # The checks of each rank leave those samples out, and so give other figures.
+        scope = ", including the samples set aside" if self.samples["set_aside"].any() else ""
         facts = {
             "Non-zero weights": f"{np.count_nonzero(entries):,} of {entries.size:,}",
-            f"Explained {self.kind.explained}": f"{self.facts['explained_variance']:.2%}",
+            f"Explained {self.kind.explained}{scope}": f"{self.facts['explained_variance']:.2%}",
         }
         consistency = self.facts["core_consistency"]
-        return facts | ({} if consistency is None else {"Core consistency": number(consistency)})
+        return facts | ({} if consistency is None else {f"Core consistency{scope}": number(consistency)})
 
     def _data_facts(self) -> dict[str, str]:
         data = self.data

@@ -57,3 +57,11 @@ def test_what_a_cox_model_lacks_is_refused(rng):
         TensorGLM().fit(X, y, offset=age)
     with pytest.raises(ValueError, match="takes no link"):
         TensorGLM(family="cox", link="log").fit(X, y)
+
+
+def test_firth_and_an_offset_for_new_samples_are_refused_by_name(rng):
+    X, y, _, _ = cohort(40, rng, (2, 2))
+    with pytest.raises(ValueError, match="Cox model takes no firth"):
+        TensorGLM(firth=True).fit(X, y)
+    with pytest.raises(ValueError, match="takes no offset"):
+        TensorGLM().fit(X, y).predict(X, offset=np.ones(40))
