@@ -46,7 +46,7 @@ def _greedy_start(
     """`seeds` has those of each component's power iterations."""
     residual, weights = problem.working_residual()
     root, lead, scale = weights.sqrt(), weights.shape[:2], problem.scale
-    basis = problem.basis * root[:, :, None]
+    basis = problem.basis.unsqueeze(-3) * root[:, :, None]
     project = projector(basis).mT
 
     def off_basis(rows: Tensor) -> tuple[Tensor, Tensor]:

@@ -101,8 +101,12 @@ class Learner(TensorEstimator):
 
     @without_autocast
     def _fit_study(self, study: Study) -> Self:
-        self._learn(study if is_count(getattr(self, "cv", None)) else study.in_given_order())
+        self._learn(self._as_learnt(study))
         return self
+
+    def _as_learnt(self, study: Study) -> Study:
+        """The study with the order in which this model takes its samples."""
+        return study if is_count(getattr(self, "cv", None)) else study.in_given_order()
 
     def _learn(self, study: Study) -> None:
         raise NotImplementedError

@@ -17,6 +17,7 @@ from tensorreg.inference.outer.folds import Fold, Plan, check_repeats, obstacle_
 from tensorreg.inference.outer.predict import cross_predict
 from tensorreg.inference.outer.predictors import Refitted
 from tensorreg.inference.outer.studies import read_study
+from tensorreg.inference.outer.together import in_blocks
 from tensorreg.runtime.docstrings import documented
 from tensorreg.study.matching import Data
 from tensorreg.study.study import Study
@@ -94,7 +95,8 @@ def learning_curve(
             steps.warn(f"The share {share:g} is left out: a fold would train on {lack}.")
             continue
         with steps.noting_warnings("In a fold: "):
-            held_out = cross_predict(Refitted(work.estimator), work.for_fits, smaller)
+            predictor = in_blocks(Refitted(work.estimator), work.for_fits, smaller)
+            held_out = cross_predict(predictor, work.for_fits, smaller)
         points.append(
             (smaller, Contender.held_out("", work.study.outcome, plan, held_out.columns, held_out.output))
         )

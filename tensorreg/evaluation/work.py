@@ -27,6 +27,7 @@ from tensorreg.inference.outer.predict import HeldOut, Prediction, Step, cross_p
 from tensorreg.inference.outer.predictors import Fixed, Refitted
 from tensorreg.inference.outer.stretches import STRETCHES, stretches
 from tensorreg.inference.outer.studies import applied, held_for, metadata_of, takes_studies
+from tensorreg.inference.outer.together import in_blocks
 from tensorreg.labels.labels import is_numbered
 from tensorreg.outcomes.base import Columns
 from tensorreg.samples import Samples
@@ -101,7 +102,8 @@ class Work:
         study = self.for_fits
         has_covariates = study.covariates.count > 0
         step = self._step(plan, "fold", "outer", "In an outer fold: ")
-        ours = cross_predict(Refitted(self.estimator, keeps_fitted=has_covariates), study, plan, step=step)
+        refitted = Refitted(self.estimator, keeps_fitted=has_covariates)
+        ours = cross_predict(in_blocks(refitted, study, plan), study, plan, step=step)
         checks = {}
         if has_covariates and not has_linear_covariates(self.estimator):
             step = self._step(plan, "shuffled", "shuffled X,", "In an outer fold: ")

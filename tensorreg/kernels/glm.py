@@ -28,25 +28,24 @@ MAX_PASSES, PASS_TOL = 50, 0.01  # passes end when one gains this share of what 
 
 
 class Data(NamedTuple):
-    """η = γ·basis + ⟨B·scale, X − its weighted mean⟩, or of X itself without an intercept."""
+    """η = γ·basis + ⟨B·scale, X − its weighted mean⟩, or of X itself without an intercept.
+
+    `basis`, `y`, `offset` and `settings` are either common to the problems, or all have a leading axis of B.
+    """
 
     edges: Tensor  # (D + 1,): 0 and the running sum of the modes' sizes
     basis: Tensor  # (q, n): rows of about unit size; the first is ones if there is an intercept
-    y: Tensor  # (K, n), or (B, K, n) where each problem has its own
+    y: Tensor  # (K, n)
     offset: Tensor  # (K, n)
     weights: Tensor  # (B, n): rows sum to 1
-    # (4,) in float64, or (B, 4) beside a y for each problem: l1, l2, tol and max_iter. As a tensor, they can
-    # change between the replays of a graph. A problem is done when a sweep's gain is below tol² times its
-    # objective.
+    # (4,) in float64: l1, l2, tol and max_iter. As a tensor, they can change between the replays of a graph.
+    # A problem is done when a sweep's gain is below tol² times its objective.
     settings: Tensor
 
     def take(self, problems: Tensor) -> "Data":
-        taken = self._replace(weights=self.weights[problems])
-        return (
-            taken
-            if self.y.ndim == 2
-            else taken._replace(y=self.y[problems], settings=self.settings[problems])
-        )
+        if self.y.ndim == 2:
+            return self._replace(weights=self.weights[problems])
+        return Data(self.edges, *(part[problems] for part in self[1:]))
 
 
 class SweepState(NamedTuple):

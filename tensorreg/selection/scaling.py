@@ -1,7 +1,7 @@
 """The scalings of X among which a tuned model of low rank chooses: raw, standardised and whitened."""
 
 from collections.abc import Callable, Iterator, Sequence
-from copy import copy
+from copy import copy, deepcopy
 from dataclasses import dataclass, replace
 from typing import Generic, Protocol, Self, TypeVar
 
@@ -112,15 +112,21 @@ class Scaled(Generic[Model]):
     whitening: Whitening | None
 
 
-def scalings(estimator: Model, inputs: Inputs) -> Iterator[Scaled[Model]]:
-    """Those that `standardize` asks for, the preferred first."""
+def plain_estimators(estimator: Model) -> dict[bool | str, Model]:
+    """A copy with a plain `standardize` for each scaling that is asked for, the preferred first."""
     given = estimator.standardize
     choices = [given if isinstance(given, str) else bool(given)]
     if choices == [AUTO]:
         choices = [True, False] if getattr(estimator, "nonnegative", False) else [True, False, WHITEN]
-    for choice in choices:
-        plain = copy(estimator)
-        plain.standardize = choice is True
+    plains = {choice: copy(estimator).set_params(standardize=choice is True) for choice in choices}
+    for choice in choices[1:]:
+        # A generator that they shared would give each scaling other folds.
+        plains[choice].set_params(random_state=deepcopy(estimator.random_state))
+    return plains
+
+
+def scalings(estimator: Model, inputs: Inputs) -> Iterator[Scaled[Model]]:
+    for choice, plain in plain_estimators(estimator).items():
         whitening = Whitening.of(inputs) if choice == WHITEN else None
         yield Scaled(choice, plain, inputs if whitening is None else whitening.applied(inputs), whitening)
 

@@ -5,18 +5,38 @@ theirs ready. Nothing is assumed about the fit that asks: one whose y is not amo
 samples are not shared, is served alone.
 """
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from contextvars import ContextVar
 from dataclasses import dataclass, field
+from numbers import Integral
 from typing import TypeVar, cast
 
 import numpy as np
+from sklearn.base import BaseEstimator
 
 from tensorreg.runtime import checkpoint
+from tensorreg.runtime.memory import budget
+from tensorreg.samples import Samples
 from tensorreg.study.reuse import Key, key_of
 
 Result = TypeVar("Result")
+
+_LARGEST_BLOCK = 32
+# A block's fits times the bytes of X take at most this part of the budget. That also bounds the work that an
+# interruption loses, as checkpoints come only between the fits of a block.
+_BUDGET_PARTS = 4
+
+
+def largest_block(arrays: Iterable[Samples]) -> int:
+    """How many fits to these arrays may be searched together."""
+    size = sum(samples.n * samples.sample_size * samples.dtype.itemsize for samples in arrays)
+    return max(1, min(_LARGEST_BLOCK, budget() // (_BUDGET_PARTS * size)))
+
+
+def has_fixed_seed(estimator: BaseEstimator) -> bool:
+    """The draws of a generator would depend on which fits are searched together."""
+    return isinstance(getattr(estimator, "random_state", None), Integral | None)
 
 
 @dataclass(frozen=True)

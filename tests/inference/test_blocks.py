@@ -1,18 +1,19 @@
-"""The searches of a block of permutations are one batch, and that changes no score."""
+"""The searches of a block of permutations, or of outer folds, are one batch, and that changes no score."""
 
 from unittest import mock
 
 import numpy as np
 import pandas as pd
 import pytest
+import xarray as xr
 from numpy.testing import assert_allclose, assert_array_equal
 from sklearn.model_selection import StratifiedKFold
 
 import tensorreg as tr
-from tensorreg.inference.permuting import blocks
 from tensorreg.inference.permuting.held_out import HeldOutScore
 from tensorreg.models.glm import search
 from tensorreg.models.ridge.search import Search
+from tensorreg.study import ahead
 from tests.kernels.simulated import simulated_gpu
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
@@ -50,7 +51,7 @@ def study(case, rng):
 def test_the_scores_are_those_of_fits_that_run_in_turn(case, rng, monkeypatch):
     model, X, y, given = study(case, rng)
     together = tr.permutation_test(model, X, y, n_permutations=3, cv=2, **given)
-    monkeypatch.setattr(blocks, "_LARGEST_BLOCK", 1)
+    monkeypatch.setattr(ahead, "_LARGEST_BLOCK", 1)
     in_turn = tr.permutation_test(model, X, y, n_permutations=3, cv=2, **given)
     assert_allclose(together.null_scores, in_turn.null_scores, rtol=1e-6, atol=1e-6)
 
@@ -106,8 +107,52 @@ def test_on_a_gpu_a_block_gives_the_cpus_scores_in_few_sweeps(noise, monkeypatch
     expected = scores("cpu")
     sweeps = []
     for size in (32, 1):
-        monkeypatch.setattr(blocks, "_LARGEST_BLOCK", size)
+        monkeypatch.setattr(ahead, "_LARGEST_BLOCK", size)
         with simulated_gpu() as activity:
             assert_allclose(scores("cuda"), expected, atol=1e-6)
         sweeps.append(activity.graphs["replays"])
     assert sweeps[0] < 0.7 * sweeps[1]
+
+
+def fold_study(case, rng):
+    X = rng.standard_normal((30, 3, 4))
+    y = X[:, 0, :2].sum(1) + rng.standard_normal(30)
+    if case == "sites, weights and ids":
+        ids = [f"s{number}" for number in rng.permutation(30)]
+        given = {
+            "covariates": pd.DataFrame({"site": list("abc" * 10)}, ids),
+            "sample_weight": pd.Series(1 + y**2, ids),
+        }
+        return (
+            tr.AutoTensorRegressor(["sparse"], cv=2),
+            xr.DataArray(X, {"id": ids}, ["id", "a", "b"]),
+            y,
+            given,
+        )
+    model = tr.TensorLogisticRegressionCV([1], l1_ratio=1.0, cv=2, standardize=True, class_weight="balanced")
+    if case == "copies":
+        X[:4] = X[4]
+        return tr.AutoTensorRegressor(["sparse"], cv=2), X, np.r_[[y[4]] * 4, y[4:]], {}
+    return model, X, y > 0.5, {"offset": X[:, 2, 0]}
+
+
+@pytest.mark.parametrize(
+    ("case", "sizes"), [("sites, weights and ids", [1, 2]), ("classes", [1, 2]), ("copies", [1, 1, 1])]
+)
+def test_a_gpu_searches_the_outer_folds_together_and_predicts_as_the_cpu_does(case, sizes, rng):
+    model, X, y, given = fold_study(case, rng)
+    expected = tr.evaluate(model, X, y, cv=2, baseline=False, **given)
+    with (
+        simulated_gpu(),
+        mock.patch.object(search, "_add_candidates", side_effect=search._add_candidates) as glm,
+    ):
+        found = tr.evaluate(model.set_params(device="cuda"), X, y, cv=2, baseline=False, **given)
+    assert [len(call.args[0]) for call in glm.call_args_list] == sizes
+    assert_allclose(found.held_out[1], expected.held_out[1], atol=1e-6)
+
+
+def test_a_generator_gives_every_scaling_the_same_folds(noise):
+    X, y = noise
+    model = tr.TensorGLMCV([1], standardize="auto", random_state=np.random.RandomState(0)).fit(X, y)
+    raw = tr.TensorGLMCV([1], random_state=np.random.RandomState(0)).fit(X, y)
+    assert model.scaling_scores_["raw"] == raw.scaling_scores_["raw"]

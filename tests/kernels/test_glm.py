@@ -124,15 +124,14 @@ def test_a_sweep_matches_a_plain_version(case, rng, device, dtype):
     np.testing.assert_allclose(state.eta[0], expected, atol=10 * TOLERANCE[dtype])
 
 
-def test_each_problem_may_have_its_own_response_and_penalty(rng, device):
-    X, scale, (basis, y, offset, weights), point, options = draw(rng, (2, 2), 7, 1, 1, {}, count=2)
-    responses = np.stack([y, 1 - y])
-    penalties = np.array([0.01, 0.05])
-    options.l1 = penalties
-    state = sweep(X, scale, (basis, responses, offset, weights), point, options, 1, device)
-    for member, options.l1 in enumerate(penalties):
-        data = (basis, responses[member], offset, weights[member])
-        expected = plain_sweep(X * scale[member], *data, point[member], options)
+def test_each_problem_may_have_its_own_data_and_penalty(rng, device):
+    X, scale, (*first, weights), point, options = draw(rng, (2, 2), 7, 1, 1, {}, count=2)
+    second = draw(rng, (2, 2), 7, 1, 1, {})[2][:3]
+    penalties = options.l1 = np.array([0.01, 0.05])
+    state = sweep(X, scale, (*map(np.stack, zip(first, second)), weights), point, options, 1, device)
+    for member, data in enumerate([first, second]):
+        options.l1 = penalties[member]
+        expected = plain_sweep(X * scale[member], *data, weights[member], point[member], options)
         np.testing.assert_allclose(state.eta[member], expected, atol=1e-9)
 
 

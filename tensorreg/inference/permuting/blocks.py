@@ -7,14 +7,9 @@ import numpy as np
 
 from tensorreg.inference.permuting.exchange import Exchange
 from tensorreg.inference.permuting.held_out import HeldOutScore
-from tensorreg.runtime.memory import batches, budget
+from tensorreg.runtime.memory import batches
 from tensorreg.samples import Samples
-from tensorreg.study.ahead import Block, within
-
-_LARGEST_BLOCK = 32
-# A block's responses times the bytes of X take at most this share of the budget. That also bounds the work
-# that an interruption loses, as checkpoints come only between the permutations of a block.
-_BUDGET_SHARE = 4
+from tensorreg.study.ahead import Block, has_fixed_seed, largest_block, within
 
 
 class Blocks:
@@ -29,15 +24,9 @@ class Blocks:
         self._numbers = numbers
         self._runs: list[range] = []
         self._latest: tuple[range, Block] | None = None
-        size = sum(samples.n * samples.sample_size * samples.dtype.itemsize for samples in shared)
-        if (
-            size
-            and _has_equal_weights(statistic)
-            and self._outcome.y.ndim == 1
-            and self._outcome.is_its_own_scale
-        ):
-            most = min(_LARGEST_BLOCK, budget() // (_BUDGET_SHARE * size))
-            self._runs = [range(run.start + 1, run.stop + 1) for run in batches(len(numbers) - 1, 1, most)]
+        if shared and _can_share(statistic):
+            runs = batches(len(numbers) - 1, 1, largest_block(shared))
+            self._runs = [range(run.start + 1, run.stop + 1) for run in runs]
 
     def around(self, place: int) -> AbstractContextManager[None]:
         """The context in which to fit the permutation at this place among the numbers."""
@@ -50,6 +39,11 @@ class Blocks:
         return within(self._latest[1])
 
 
-def _has_equal_weights(statistic: HeldOutScore) -> bool:
+def _can_share(statistic: HeldOutScore) -> bool:
     """Weights move with the responses, so unequal ones give every permutation another design."""
-    return not (np.ptp(statistic.study.weights) or statistic.estimator.get_params().get("class_weight"))
+    estimator = statistic.estimator
+    outcome = statistic.study.outcome
+    has_equal_weights = not (np.ptp(outcome.weights) or getattr(estimator, "class_weight", None))
+    return (
+        has_equal_weights and outcome.y.ndim == 1 and outcome.is_its_own_scale and has_fixed_seed(estimator)
+    )

@@ -402,9 +402,7 @@ def _run(
     state = arguments[6:10]
     first, last, reduced, rank, *flags = arguments[10:]
     outputs, n = y.shape[-2:]
-    q = len(basis)
-    responses = y.reshape(-1, outputs, n)
-    numbers = settings.reshape(-1, 4).tolist()
+    q = basis.shape[-2]
     # Designs that are handed over need only the number of modes.
     terms, gaps = _terms(tuple(range(len(edges)) if reduced else edges.tolist()), rank, q)
     size = len(entries) // (len(weights) * outputs) if reduced else rank * np.diff(edges).max()
@@ -413,13 +411,14 @@ def _run(
     scratch = [np.zeros(shape, y.dtype) for shape in shapes]
     scratch += [np.empty(lists, np.int64), np.empty((outputs + 2, max(n, len(gaps)))), terms, gaps]
     design, by_sample, noise = scratch[0], scratch[3], (ROUNDING * float(np.finfo(y.dtype).eps)) ** 2
-    design[:, :q, :n] = basis
     for b in (b for b in queue if not state[3][b, CONVERGED]):
+        place = b if y.ndim == 3 else ...  # whether each problem has its own data, or all have the same
         by_sample[_WEIGHT, :n] = weights[b]
+        design[:, :q, :n] = basis[place]
         if reduced:
             design[:, q:, :n] = entries.reshape(-1, outputs, size, n)[b]
-        l1, l2, tol, max_iter = numbers[b % len(numbers)]
-        data = (entries, scales[b % len(scales)], edges, responses[b % len(responses)], offset)
+        l1, l2, tol, max_iter = settings[place].tolist()
+        data = (entries, scales[b % len(scales)], edges, y[place], offset[place])
         rest = (first, last, reduced, rank, l1, l2, tol, int(max_iter), *flags, q, noise)
         _descend(*scratch, *data, *(part[b] for part in state), *rest)
 

@@ -350,11 +350,13 @@ def _descend(
 ):  # fmt: skip
     """`room` is the most rows of an output's design, and `gap` the distance between problems' scales.
 
-    `apart` is 1 if each problem has its own y and settings, and else 0.
+    `apart` is 1 if each problem has its own basis, y, offset and settings, and else 0.
     """
     kind: tl.constexpr = y.dtype.element_ty
     b = tl.program_id(0).to(tl.int64)
+    basis += b * apart * q * n
     y += b * apart * outputs * n
+    offset += b * apart * outputs * n
     settings += b * apart * 4
     lasso, ridge = tl.load(settings).to(kind), tl.load(settings + 1).to(kind)
     tol, max_iter = tl.load(settings + 2), tl.load(settings + 3)
@@ -432,7 +434,7 @@ def descend(*arguments: Any) -> None:
     first, last, reduced = arguments[12:15]
     options = glm.SweepOptions(*arguments[15:])
     entries, scales, edges, basis, y, _, _, _, points, eta, _, _ = tensors
-    (count, outputs, n), q, length = eta.shape, len(basis), points.shape[3]
+    (count, outputs, n), q, length = eta.shape, basis.shape[-2], points.shape[3]
     room = len(entries) // (count * outputs) if reduced else length - q
     designs = entries if reduced else entries.new_empty(count, outputs, room, n)
     scratch = entries.new_empty(count, 3 * n + (4 + outputs) * (q + room))

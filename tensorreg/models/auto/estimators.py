@@ -1,7 +1,7 @@
 """One linear model that blends the structured ridge with the sparse low-rank GLM."""
 
 import warnings
-from collections.abc import Collection
+from collections.abc import Collection, Hashable
 from dataclasses import KW_ONLY, dataclass
 from typing import Any, cast
 
@@ -12,9 +12,18 @@ from tensorreg import constants
 from tensorreg.estimator.arguments import check_option, check_seed
 from tensorreg.estimator.supervised import SupervisedModel
 from tensorreg.labels.messages import caller_level
-from tensorreg.models.auto.parts import Folds, is_diffuse, linear_terms, ridge_parts, sparse_part
+from tensorreg.models.auto.parts import (
+    SPARSE,
+    Folds,
+    is_diffuse,
+    linear_terms,
+    ridge_parts,
+    sparse_job,
+    sparse_part,
+)
 from tensorreg.models.blend.judge import Part
 from tensorreg.models.blend.rule import Blend, Rule, blend
+from tensorreg.models.glm.batched.ahead import Job
 from tensorreg.models.ridge.base import DenseClassifier, DenseModel, DenseRegressor
 from tensorreg.models.ridge.estimators import TensorRidge
 from tensorreg.models.ridge.iterative import exact_limit
@@ -23,14 +32,15 @@ from tensorreg.models.ridge.summary import Factors
 from tensorreg.nn.glm import GLM
 from tensorreg.runtime.docstrings import documented
 from tensorreg.runtime.transfer import send_like
+from tensorreg.study.study import Study
 
-CANDIDATES = ("ridge", "focused", "sparse")
+CANDIDATES = ("ridge", "focused", SPARSE)
 
 
 def _rule() -> Rule:
     """The sparse model stands alone, with its exact zeros, unless that is worse."""
     return Rule(
-        preferred="sparse",
+        preferred=SPARSE,
         needed_leads={"ridge": constants.SPARSE_LEAD, "focused": 0.0},
         overruling_lead=constants.BLEND_LEAD,
         may_raise_confidence=True,
@@ -72,7 +82,7 @@ class BaseAuto(DenseModel):
 
     def _solve_several(self, training: Training) -> LinearFit:
         """The blend of the two ridges. The sparse model takes one outcome, and has no part."""
-        names = [name for name in self._names() if name != "sparse"]
+        names = [name for name in self._names() if name != SPARSE]
         if not names:
             raise ValueError("The sparse candidate takes one outcome. Fit a model for each, or add 'ridge'.")
         fits = {name: self._twin(TensorRidge, relevance=name == "focused")._solve(training) for name in names}
@@ -101,7 +111,7 @@ class BaseAuto(DenseModel):
             "priors_": fits["ridge"].attributes["priors_"] if "ridge" in fits else None,
             "converged_": converged,
         }
-        summaries = self._sparse_summary(training, estimators["sparse"]) if list(used) == ["sparse"] else None
+        summaries = self._sparse_summary(training, estimators[SPARSE]) if list(used) == [SPARSE] else None
         held_out = blended.held_out
         coef = training.design.symmetrised(coef)
         return LinearFit(coef, fixed, held_out.held_out, held_out.counts, attributes, summaries)
@@ -113,12 +123,25 @@ class BaseAuto(DenseModel):
         outputs = cast(GLM, model.module_).factors_by_output()
         return [[factor.detach() for factor in factors] for factors in outputs]
 
+    def _shared_arguments(self, training: Training) -> dict[str, Any]:
+        """Those that every part gets."""
+        shared = {name: getattr(self, name) for name in ("device", "verbose", "missing")}
+        seed = check_seed(self.random_state)
+        return shared | {"fit_intercept": training.design.has_intercept, "random_state": seed}
+
+    def _search_jobs(self, study: Study) -> dict[Hashable, Job]:
+        return self._jobs_of(self._training(*self._prepare(study)))
+
+    def _jobs_of(self, training: Training) -> dict[Hashable, Job]:
+        if SPARSE not in self._names() or training.working.kind == "several":
+            return {}
+        shared = self._shared_arguments(training)
+        return {SPARSE: sparse_job(training, shared, Folds.of(self.cv, training, shared["random_state"]))}
+
     def _fit_parts(self, training: Training) -> dict[str, Part]:
         names = self._names()
-        seed = check_seed(self.random_state)
-        shared = {name: getattr(self, name) for name in ("device", "verbose", "missing")}
-        shared |= {"fit_intercept": training.design.has_intercept, "random_state": seed}
-        folds = Folds.of(self.cv, training, seed)
+        shared = self._shared_arguments(training)
+        folds = Folds.of(self.cv, training, shared["random_state"])
         samples = training.inputs.samples
         screens = isinstance(self.candidates, str) and self.candidates == "auto"
         if screens and samples.n > exact_limit(samples.sample_size):
@@ -126,13 +149,13 @@ class BaseAuto(DenseModel):
             names = [name for name in names if name != "focused"]
         parts = ridge_parts(training, shared | {"summary_rank": self.summary_rank}, names)
         dropped = screens and "focused" in parts and is_diffuse(training, parts["ridge"], parts["focused"])
-        if "sparse" in names and not len(folds.train):
+        if SPARSE in names and not len(folds.train):
             message = "cv holds out only copies of training samples, so the sparse model cannot be tuned."
             if not parts:
                 raise ValueError(message)
             warnings.warn(f"{message} It is left out.", stacklevel=caller_level())
-        elif "sparse" in names and not dropped:
-            parts["sparse"] = sparse_part(training, shared, self.cv, folds)
+        elif SPARSE in names and not dropped:
+            parts[SPARSE] = sparse_part(training, shared, self.cv, folds)
         if training.working.kind == "classes":
             # The class weights are in the weights of `training` already, but a refit of a part needs them.
             for part in parts.values():

@@ -14,9 +14,8 @@ from tensorreg.estimator.inputs import Inputs
 from tensorreg.estimator.supervised import SupervisedModel
 from tensorreg.labels.outputs import to_numpy
 from tensorreg.models.blend.judge import Part
-from tensorreg.models.glm.base import BaseGLM
-from tensorreg.models.glm.solve import GLMTask
-from tensorreg.models.glm.tuning import TensorGLMCV, TensorLogisticRegressionCV, keep_best, search_in_block
+from tensorreg.models.glm.batched.ahead import Job, search_for
+from tensorreg.models.glm.tuning import TensorGLMCV, TensorLogisticRegressionCV, keep_best
 from tensorreg.models.ridge.copies import originals
 from tensorreg.models.ridge.estimators import TensorRidge, TensorRidgeClassifier
 from tensorreg.models.ridge.outcomes.training import Training
@@ -24,6 +23,7 @@ from tensorreg.models.ridge.summary import fidelity, summarise
 from tensorreg.selection.folds import fold_weights
 from tensorreg.selection.grids import GridEdgeWarning
 
+SPARSE = "sparse"
 _SCREEN_RANK = 3
 
 
@@ -99,23 +99,27 @@ def is_diffuse(training: Training, ridge: Part, focused: Part) -> bool:
     )
 
 
-def sparse_part(training: Training, shared: dict[str, Any], cv: Any, folds: Folds) -> Part:
-    """The tuned GLM under the lasso. `folds` are those that `cv` gives for this response."""
+def sparse_job(training: Training, shared: dict[str, Any], folds: Folds) -> Job:
+    """The GLM under the lasso, to be tuned on these folds."""
     kind = TensorLogisticRegressionCV if training.working.kind == "classes" else TensorGLMCV
+    estimator = kind(cv=folds.splits(), l1_ratio=1.0, **shared)
+    return estimator, estimator._task(training.inputs)
 
-    def job(inputs: Inputs) -> tuple[BaseGLM, GLMTask]:
-        drawn = folds
-        if not np.array_equal(inputs.y, training.inputs.y):
-            permuted = replace(training, inputs=inputs, given=replace(training.given, y=inputs.y))
-            drawn = Folds.of(cv, permuted, shared["random_state"])
-        estimator = kind(cv=drawn.splits(), l1_ratio=1.0, **shared)
-        return estimator, estimator._task(inputs)
+
+def sparse_part(training: Training, shared: dict[str, Any], cv: Any, folds: Folds) -> Part:
+    """The tuned fit of `sparse_job`. `folds` are those that `cv` gives for this response."""
+
+    def job(inputs: Inputs) -> Job:
+        if np.array_equal(inputs.y, training.inputs.y):
+            return sparse_job(training, shared, folds)
+        permuted = replace(training, inputs=inputs, given=replace(training.given, y=inputs.y))
+        return sparse_job(permuted, shared, Folds.of(cv, permuted, shared["random_state"]))
 
     with warnings.catch_warnings():
         # Held-out samples judge the fit as it is, and the blend reports on a part that it uses.
         warnings.simplefilter("ignore", GridEdgeWarning)
         warnings.simplefilter("ignore", ConvergenceWarning)
-        search = search_in_block(training.inputs, ("sparse part",), job)
+        search = search_for(SPARSE, training.inputs, job)
         estimator = keep_best(search)
     # The splits number the distinct samples, which means nothing to a clone.
     return Part(estimator.set_params(cv=len(folds.train)), *folds.held_out(search.best["eta"]))

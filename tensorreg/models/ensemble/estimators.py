@@ -1,7 +1,7 @@
 """The ensemble's estimators."""
 
 import warnings
-from collections.abc import Collection
+from collections.abc import Collection, Hashable
 from copy import copy
 from dataclasses import KW_ONLY, dataclass
 from functools import partial
@@ -22,6 +22,7 @@ from tensorreg.models.ensemble.limits import within
 from tensorreg.models.ensemble.mixture import BASE, Fitted, Mixture, part_key
 from tensorreg.models.ensemble.parts import GAPS, LINEAR, STRONGEST, VIEWS
 from tensorreg.models.ensemble.source import Source, groups_to_centre
+from tensorreg.models.glm.batched.ahead import Job
 from tensorreg.outcomes.choose import QUANTITIES
 from tensorreg.runtime.docstrings import documented
 from tensorreg.runtime.transfer import send, send_like
@@ -77,15 +78,20 @@ class BaseEnsemble(Grouped):
         """
         return self._fit_given(X, y, covariates, sample_weight, groups)
 
-    def _learn(self, study: Study) -> None:
+    def _fitting(self, study: Study) -> Fitting:
         check_flags(self, "recenter")
         classifies = study.outcome.kind == "classes"
         names = ["device", "verbose", "missing", *(["class_weight"] if classifies else [])]
-        shared = {name: getattr(self, name) for name in names} | {
-            "random_state": check_seed(self.random_state)
-        }
-        fitting = Fitting(self, *self._names(), shared, classifies)
+        shared = {name: getattr(self, name) for name in names}
+        shared["random_state"] = check_seed(self.random_state)
+        return Fitting(self, *self._names(), shared, classifies)
+
+    def _learn(self, study: Study) -> None:
+        fitting = self._fitting(study)
         self._keep(study, fitting, *fitting.fit(study.held(self.device)))
+
+    def _search_jobs(self, study: Study) -> dict[Hashable, Job]:
+        return {} if self.recenter else self._fitting(study).search_jobs(study)
 
     def _keep(self, study: Study, fitting: Fitting, whole: Fitted, variants: dict[str, Fitted]) -> None:
         mixture, readout = whole.calibrated()

@@ -1,7 +1,7 @@
 """Fitting an ensemble: the views of each array are blended, and then the arrays."""
 
 import warnings
-from collections.abc import Mapping
+from collections.abc import Hashable, Mapping
 from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any
@@ -14,7 +14,7 @@ from tensorreg.estimator.checks.ranges import without_wild_values
 from tensorreg.estimator.inputs import Inputs
 from tensorreg.estimator.learner import Learner
 from tensorreg.estimator.supervised import SupervisedModel
-from tensorreg.models.auto.estimators import AutoTensorClassifier, AutoTensorRegressor
+from tensorreg.models.auto.estimators import AutoTensorClassifier, AutoTensorRegressor, BaseAuto
 from tensorreg.models.blend.judge import Part
 from tensorreg.models.blend.rule import Blend, Rule, blend
 from tensorreg.models.ensemble.limits import clip_outliers
@@ -22,6 +22,7 @@ from tensorreg.models.ensemble.mixture import BASE, Fitted, Mixture, part_key
 from tensorreg.models.ensemble.parts import LINEAR, TimeMode, Viewing
 from tensorreg.models.ensemble.source import Source, check_varies_within, groups_to_centre, recentred
 from tensorreg.models.ensemble.weighing import Contest
+from tensorreg.models.glm.batched.ahead import Job
 from tensorreg.models.ridge.base import DenseModel
 from tensorreg.models.ridge.estimators import TensorRidge, TensorRidgeClassifier
 from tensorreg.models.ridge.outcomes.training import Training
@@ -70,14 +71,25 @@ class Fitting:
         kind = TensorRidgeClassifier if self.classifies else TensorRidge
         return kind("independent", **self.shared).set_params(**options)
 
+    def _auto(self) -> BaseAuto:
+        kind = AutoTensorClassifier if self.classifies else AutoTensorRegressor
+        return kind(cv=self.ensemble.get_params(deep=False)["cv"], **self.shared)
+
+    def search_jobs(self, study: Study) -> dict[Hashable, Job]:
+        """Those of the linear part of one array, which is not recentred."""
+        if LINEAR not in self.view_names:
+            return {}
+        auto = self._auto()
+        inputs, outcome = auto._prepare(study)
+        clipped = replace(inputs, samples=clip_outliers(inputs.samples)[1])
+        return auto._jobs_of(auto._training(clipped, _tamed(outcome)))
+
     def _fit_array(
         self, array: str, study: Study, among: int = 1, working: Working | None = None
     ) -> tuple[Fitted, Part | None]:
         """The blend of one array's views, and its linear part. It fits `working` if one is given."""
         options = self.ensemble.get_params(deep=False)
-        auto = (AutoTensorClassifier if self.classifies else AutoTensorRegressor)(
-            cv=options["cv"], **self.shared
-        )
+        auto = self._auto()
         inputs, outcome = auto._prepare(study)
         checkpoint.identify(self.ensemble, X=inputs.samples, groups=inputs.groups, **outcome.identity())
         filled = inputs.samples

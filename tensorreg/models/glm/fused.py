@@ -42,7 +42,7 @@ class FusedProblem(GLMProblem):
         if not isinstance(net := self.regulariser, ElasticNet) or (self.alpha == 0 and not self.unpenalised):
             return None
         edges = send([0, *accumulate(samples.sample_shape)], samples.device)
-        parts = (self.basis, self.y, self.offset.expand(self.y.shape[-2:]), self.weights)
+        parts = (self.basis, self.y, self.offset.expand_as(self.y), self.weights)
         basis, y, offset, weights = (part.contiguous() for part in parts)
         data = kernel.Data(edges, basis, y, offset, weights, self._settings(net, stopping))
         options = kernel.SweepOptions(

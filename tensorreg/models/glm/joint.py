@@ -1,4 +1,4 @@
-"""The problems of several responses to one X as one batch, in which each member has its own y and alpha."""
+"""Several problems on one X as one batch, in which each member has its own y, covariates and alpha."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -18,11 +18,14 @@ from tensorreg.runtime.transfer import send
 
 @dataclass(frozen=True, kw_only=True)
 class JointProblem(FusedProblem):
-    """`y` is (B, K, n), and `strength` (B, 1, 1, 1). Only the kernel descends on it."""
+    """`y`, `offset` and `basis` have the members in front, and `strength` is (B, 1, 1, 1).
+
+    Only the kernel descends on it.
+    """
 
     alphas: Tensor  # (B,): `strength` in double precision
 
-    per_member: ClassVar = (*FusedProblem.per_member, "y", "strength", "alphas")
+    per_member: ClassVar = (*FusedProblem.per_member, "y", "offset", "basis", "strength", "alphas")
 
     def _settings(self, net: ElasticNet, stopping: Stopping) -> Tensor:
         numbers = [[net.l1_ratio, net.l2_ratio, 0, 0], [0, 0, stopping.tol, stopping.max_iter]]
@@ -39,11 +42,17 @@ def joined(problems: Sequence[GLMProblem]) -> GLMProblem:
     device = first.weights.device
     alphas = send(np.repeat([problem.alpha for problem in problems], sizes), device, torch.float64)
     scales = [problem.scale for problem in problems if problem.scale is not None]
+
+    def by_member(tables: list[Tensor]) -> Tensor:
+        return torch.cat([table.expand(size, -1, -1) for table, size in zip(tables, sizes)])
+
     return replace(
         JointProblem(**vars(first), alphas=alphas),
         weights=torch.cat([problem.weights for problem in problems]),
         null_fixed=torch.cat([problem.null_fixed for problem in problems]),
-        y=torch.cat([problem.y.expand(len(problem), -1, -1) for problem in problems]),
+        y=by_member([problem.y for problem in problems]),
+        offset=by_member([problem.offset for problem in problems]),
+        basis=by_member([problem.basis for problem in problems]),
         fold=torch.arange(sum(sizes), device=device),
         scales=torch.cat(scales) if scales else None,
         determined=_determined(problems),

@@ -1,7 +1,6 @@
 """Choosing a GLM's rank and penalty."""
 
 import warnings
-from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from itertools import compress, product
@@ -101,19 +100,7 @@ class GLMSearch:
     ranks: list[int]
 
     @classmethod
-    def run_all(cls, jobs: Sequence[tuple[Any, GLMTask]]) -> list["GLMSearch"]:
-        """The searches of tasks that differ only in y, by estimators that differ only in `cv`."""
-        searches = [cls._begin(estimator, task) for estimator, task in jobs]
-        groups = [searches] if _can_join(searches) else [[search] for search in searches]
-        done = []
-        with torch.inference_mode():  # autograd's book-keeping is a sixth of a small operation's time
-            for group in groups:
-                done += _with_grids(group)
-                _add_candidates(done[-len(group) :])
-        return done
-
-    @classmethod
-    def _begin(cls, estimator: Any, task: GLMTask) -> "GLMSearch":
+    def begin(cls, estimator: Any, task: GLMTask) -> "GLMSearch":
         """A search that has no grids and no rows yet."""
         samples = task.inputs.samples
         ranks = check_grid("ranks", estimator.ranks, check_integer)
@@ -181,12 +168,25 @@ def _folds(estimator: Any, task: GLMTask) -> tuple[GLMProblem, CandidateScorer]:
     return problem, CandidateScorer(criterion, task.weights, held, inputs.weights)
 
 
-def _can_join(searches: list[GLMSearch]) -> bool:
-    """Whether the kernel takes every candidate, under a penalty whose unit does not depend on y."""
+def completed(searches: list[GLMSearch]) -> list[GLMSearch]:
+    """One search that was begun, or several that `can_join`, with their grids and their rows."""
+    with torch.inference_mode():  # autograd's book-keeping is a sixth of a small operation's time
+        searches = _with_grids(searches)
+        _add_candidates(searches)
+    return searches
+
+
+def can_join(searches: list[GLMSearch]) -> bool:
+    """Whether the kernel takes every candidate, under a penalty whose unit does not depend on y.
+
+    The searches' estimators may differ only in `cv`.
+    """
     estimator = searches[0].estimator
-    samples = searches[0].draft[0]
-    if not all(each.draft[0] is samples and isinstance(each.draft[1], FusedProblem) for each in searches):
-        return False
+    samples, first = searches[0].draft
+    for others, problem in (search.draft for search in searches):
+        is_alike = problem.y.shape == first.y.shape and problem.basis.shape == first.basis.shape
+        if not (is_alike and others is samples and isinstance(problem, FusedProblem)):
+            return False
     has_default_path = estimator.alphas is None and init_kind(estimator) != "given"
     return has_default_path and not _needs_units(estimator)
 

@@ -1,33 +1,19 @@
 """The tensor GLM with its rank and penalty chosen from the data."""
 
-from collections.abc import Callable
+from collections.abc import Hashable
 from copy import copy
-from dataclasses import KW_ONLY, dataclass, replace
+from dataclasses import KW_ONLY, dataclass
 from typing import Any, ClassVar, Self
-
-import numpy as np
 
 from tensorreg.estimator.inputs import Inputs
 from tensorreg.models.glm.base import BaseGLM, LabelGLM, NumericGLM
+from tensorreg.models.glm.batched.ahead import Job, search_for
 from tensorreg.models.glm.estimators import TensorGLM
 from tensorreg.models.glm.search import GLMChoice, GLMSearch
-from tensorreg.models.glm.solve import GLMTask
 from tensorreg.outcomes.base import Outcome
 from tensorreg.runtime.docstrings import documented
-from tensorreg.selection.scaling import Scaled, TunedScaling
-from tensorreg.study.ahead import with_its_block
-
-
-def search_in_block(
-    inputs: Inputs, settings: tuple[object, ...], job: Callable[[Inputs], tuple[BaseGLM, GLMTask]]
-) -> GLMSearch:
-    """The search of `job(inputs)`. In a block of permutations, all the responses' searches are one batch."""
-
-    def run(responses: np.ndarray) -> list[GLMSearch]:
-        return GLMSearch.run_all([job(replace(inputs, y=y)) for y in responses])
-
-    columns = (inputs.weights, inputs.covariates, inputs.groups, inputs.offset)
-    return with_its_block(inputs.samples, ("GLM", settings, columns), inputs.y, run)
+from tensorreg.selection.scaling import WHITEN, Scaled, TunedScaling, plain_estimators
+from tensorreg.study.study import Study
 
 
 def keep_best(search: GLMSearch) -> BaseGLM:
@@ -65,15 +51,21 @@ class TunedGLM(BaseGLM, TunedScaling):
 
     def _fit_inputs(self, inputs: Inputs, outcome: Outcome) -> None:
         def run(scaled: Scaled[Self]) -> GLMSearch:
-            def job(inputs: Inputs) -> tuple[BaseGLM, GLMTask]:
+            def job(inputs: Inputs) -> Job:
                 return scaled.estimator, self._task_of(inputs, outcome)
 
-            return search_in_block(scaled.inputs, (scaled.choice,), job)
+            return search_for(scaled.choice, scaled.inputs, job)
 
         scaled, search, best, fit = self._choose(inputs, run, GLMSearch.finished)
         self._keep_solved(scaled.estimator, search.task, fit, outcome, best["l1_ratio"])
         self._keep_scaling(scaled, inputs)
         GLMChoice(best, search.rows, search.ranks).keep(self)
+
+    def _search_jobs(self, study: Study) -> dict[Hashable, Job]:
+        """Each fold whitens X in its own way, so that scaling has no part in a batch of folds."""
+        inputs, outcome = self._prepare(study)
+        task = self._task_of(inputs, outcome)
+        return {choice: (plain, task) for choice, plain in plain_estimators(self).items() if choice != WHITEN}
 
     @property
     def _refits_together(self) -> bool:

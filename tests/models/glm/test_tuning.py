@@ -19,7 +19,7 @@ from tensorreg import (
     checkpointing,
 )
 from tensorreg.estimator.inputs import read_inputs
-from tensorreg.models.glm.search import GLMSearch
+from tensorreg.models.glm.search import GLMSearch, completed
 from tensorreg.runtime import checkpoint
 from tensorreg.selection import GridEdgeWarning
 from tensorreg.selection.folds import fold_weights, separated
@@ -146,7 +146,7 @@ def test_a_rare_level_leaves_the_search_as_it_was(family, rng):
         plain = TensorGLMCV(1, **options).fit(X, y, sample_weight=~level)
         model = TensorGLMCV(1, **options).fit(X, y, level)
         inputs = model._prepare(Study.read(X, y, level, expects=model._expectation()))[0]
-        [search] = GLMSearch.run_all([(model, model._task(inputs))])
+        [search] = completed([GLMSearch.begin(model, model._task(inputs))])
     assert_allclose(model.cv_results_["mean_score"], plain.cv_results_["mean_score"], rtol=0.1)
     assert search.best["eta"][0].abs().max() < 15
 

@@ -1,0 +1,1 @@
+"""The searches of several permutations, or of several outer folds, as one batch."""
