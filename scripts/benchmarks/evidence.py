@@ -116,6 +116,24 @@ def permutations(bench: Bench) -> None:
         )
 
 
+@part
+def blocks(bench: Bench) -> None:
+    """49 permutations of auto and of the ensemble, in evaluations of the same model."""
+    X = np.random.default_rng(0).standard_normal((150, 16, 64), dtype=np.float32)
+    coef = np.outer(np.exp(-np.square(np.arange(16) - 6) / 12), np.exp(-np.square(np.arange(64) - 30) / 120))
+    signal = np.tensordot(X, coef, 2)
+    y = signal / signal.std() + 0.7 * np.random.default_rng(1).standard_normal(len(X))
+    for kind in (tensorreg.AutoTensorRegressor, tensorreg.TensorEnsembleRegressor):
+        test = partial(tensorreg.permutation_test, kind(device=bench.device), X, y)
+        bench.race(
+            f"{kind.__name__}, 150 samples of 16 × 64",
+            Side(partial(test, n_permutations=49), warm=partial(test, n_permutations=2)),
+            {"evaluate": Side(partial(tensorreg.evaluate, kind(device=bench.device), X, y))},
+            within=10,
+            repeats=3,
+        )
+
+
 SPARSE_MODELS: dict[str, tuple[Callable[[], Any], bool]] = {
     "tuned GLM": (lambda: tensorreg.TensorGLMCV(), False),
     "GLM with a weak lasso": (lambda: tensorreg.TensorGLM(alpha=0.02), False),

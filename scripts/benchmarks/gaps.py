@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from pathlib import Path
-from statistics import mean
+from statistics import median
 
 import numpy as np
 
@@ -38,7 +38,8 @@ def _with_hidden(bench: Bench, axes: int | None) -> None:
         gain, note = _gain(bench, path, hiding(axes))
         bench.figure(path.stem, gain, note=note)
         gains.append(gain)
-    bench.figure("minus the flat ridge, mean", mean(gains), at_least=0.03)
+    # On the batteries both R² are far below 0, and their difference would decide a mean.
+    bench.figure("minus the flat ridge, median", median(gains), at_least=0.03)
 
 
 @part

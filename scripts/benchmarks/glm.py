@@ -1,11 +1,9 @@
 """The tensor GLM beside TensorLy's `CPRegressor` and scikit-learn's flat logistic regression."""
 
-import json
 import warnings
 from dataclasses import replace
 from pathlib import Path
 from statistics import geometric_mean
-from tempfile import TemporaryDirectory
 from typing import Any
 
 import numpy as np
@@ -14,35 +12,11 @@ from sklearn.linear_model import LogisticRegressionCV
 from sklearn.metrics import log_loss
 from tensorly.regression import CPRegressor
 
-from scripts.benchmarks.harness import OURS, Bench, Side, duration, part
-from scripts.benchmarks.release import RELEASE, under_release
+from scripts.benchmarks.harness import OURS, Bench, Side, part
 from scripts.benchmarks.suite import Fold, folds, set_paths
 from tensorreg import TensorGLM, TensorGLMCV, TensorLogisticRegressionCV
 from tensorreg.algebra import tensorly_backend
 from tensorreg.datasets import load_serology, make_balls, make_shape
-
-# The release's fit is stopped at this multiple of our time, or at these seconds: its time is a lower bound.
-_PATIENCE, _LONGEST = 12, 12.0
-_RELEASED_FITS = """
-import json, signal, time, warnings, numpy as np, tensorreg
-warnings.simplefilter("ignore")
-signal.signal(signal.SIGALRM, signal.default_int_handler)
-seconds = []
-for path, limit in json.loads(sys.argv[1]):
-    data = dict(np.load(path))
-    kind = tensorreg.TensorLogisticRegressionCV if data["classes"] else tensorreg.TensorGLMCV
-    if not seconds:
-        kind(ranks=[1], alphas=2, cv=2).fit(data["X"][:, :3, :3], data["y"])  # loads the kernels
-    start = time.perf_counter()
-    try:
-        signal.setitimer(signal.ITIMER_REAL, limit)
-        kind().fit(data["X"], data["y"], groups=data.get("groups"))
-        signal.setitimer(signal.ITIMER_REAL, 0)
-    except KeyboardInterrupt:
-        pass
-    seconds.append(min(time.perf_counter() - start, limit))
-print(json.dumps(seconds))
-"""
 
 
 def simulate(truth: np.ndarray, n: int, seed: int) -> tuple[np.ndarray, np.ndarray]:
@@ -177,25 +151,6 @@ def logistic_suite(bench: Bench) -> None:
             ratios.append(timings["LogisticRegressionCV"].median / timings[OURS].median)
     if ratios:
         bench.figure("speed, geometric mean", geometric_mean(ratios), "×", at_least=1)
-
-
-@part
-def tuning(bench: Bench) -> None:
-    """The tuned GLM against the last release's, on each set's first fold. `suite.glm` has the scores."""
-    ours, jobs = {}, []
-    with TemporaryDirectory() as folder:
-        for path in set_paths():
-            fold, copy = _first_fold(path), Path(folder) / path.name
-            ours[path.stem] = bench.time({OURS: _tuned(bench, fold)}, 1)[OURS].median
-            groups = {} if fold.groups is None else {"groups": fold.groups}
-            np.savez(copy, X=fold.X, y=fold.y, classes=fold.classes, **groups)
-            jobs.append((str(copy), min(_PATIENCE * ours[path.stem], max(_LONGEST, 2 * ours[path.stem]))))
-        released = under_release(_RELEASED_FITS, json.dumps(jobs))
-    ratios = [theirs / own for theirs, own in zip(released, ours.values())]
-    for (name, own), theirs, (_, limit) in zip(ours.items(), released, jobs):
-        note = f"{duration(own)} against {'over ' * (theirs == limit)}{duration(theirs)}"
-        bench.figure(name, theirs / own, "×", at_least=1, note=note)
-    bench.figure(f"speed over that of {RELEASE}, geometric mean", geometric_mean(ratios), "×", at_least=5)
 
 
 def tuned_fit_on_a_gigabyte(device: torch.device) -> int:

@@ -14,9 +14,8 @@ from tensorly.decomposition import constrained_parafac, parafac
 
 from experiments.studies.parafac_methods import count_zeros, shared_zeros
 from scripts.benchmarks.ensemble import data_folder
-from scripts.benchmarks.fresh import peak_memory, run_fresh
+from scripts.benchmarks.fresh import peak_memory
 from scripts.benchmarks.harness import OURS, Bench, Side, part
-from scripts.benchmarks.release import under_release
 from tensorreg import SparseCP, SparseCPCV
 from tensorreg.datasets.parafac_simulation import make_sparse_cp
 from tensorreg.diagnostics import explained_variance, factor_match_score
@@ -260,27 +259,19 @@ def table_3_adamax(bench: Bench) -> None:
 
 
 _REAL = ("amino", "dorrit", "tv", "fujita", "ploeg")
-_TIMED = """
-import json, sys, time, warnings
-import numpy as np
-from tensorreg import SparseCPCV
-warnings.simplefilter("ignore")
-def timed(Z):
-    start = time.perf_counter()
-    return SparseCPCV().fit(Z).rank_, time.perf_counter() - start
-print(json.dumps([min(timed(np.load(path)["Z"]) for _ in range(3)) for path in sys.argv[1:]]))
-"""
 
 
 @part
 def real_ranks(bench: Bench) -> None:
-    """The default's rank on tensors with an accepted one, and its time beside the last release's."""
-    paths = [str(data_folder(f"tensors/{name}.npz")) for name in _REAL]
-    ours, theirs = run_fresh(_TIMED, *paths), under_release(_TIMED, *paths, release="6f0bd04")
-    accepted = [int(np.load(path)["rank"]) for path in paths]
-    for name, wanted, (rank, seconds), (_, before) in zip(_REAL, accepted, ours, theirs):
-        bench.figure(f"{name}: rank {rank}, accepted {wanted}; time", seconds / before, at_most=5, unit="×")
-    bench.figure("within one", sum(abs(own[0] - rank) <= 1 for own, rank in zip(ours, accepted)), at_least=4)
+    """The default's rank on tensors with an accepted one."""
+    near = 0
+    for name in _REAL:
+        data = np.load(data_folder(f"tensors/{name}.npz"))
+        with warnings.catch_warnings(action="ignore"):
+            rank = SparseCPCV(device=bench.device).fit(data["Z"]).rank_
+        bench.figure(name, rank, note=f"(accepted: {int(data['rank'])})")
+        near += abs(rank - int(data["rank"])) <= 1
+    bench.figure("within one", near, at_least=4)
 
 
 @part

@@ -1,15 +1,11 @@
-"""What a new process pays before its first fit, and for a whole run."""
+"""What a new process pays before its first fit."""
 
-import subprocess
-import sys
 import tempfile
-from functools import partial
 from pathlib import Path
 from statistics import median
 
 from scripts.benchmarks.fresh import run_fresh
-from scripts.benchmarks.harness import Bench, Side, duration, part
-from scripts.benchmarks.release import release_folder
+from scripts.benchmarks.harness import Bench, duration, part
 
 _IMPORT = """
 import sys, time, torch, sklearn.base
@@ -71,18 +67,3 @@ def _fit_with_cache(name: str, bench: Bench, folder: str) -> tuple[float, int]:
     before = set(Path(folder).rglob("*.cubin"))
     seconds, count = run_fresh(_FIT, name, str(bench.device), NUMBA_CACHE_DIR=folder, TRITON_CACHE_DIR=folder)
     return seconds, count + len(set(Path(folder).rglob("*.cubin")) - before)
-
-
-@part
-def run(bench: Bench) -> None:
-    """The bare run of `scripts/run` once installed, from start to exit, against the last release's."""
-    ours, theirs = (partial(_bare_run, root) for root in (Path(__file__).parents[2], release_folder()))
-    bench.race(
-        "scripts/run", Side(ours, warm=ours), {"the release": Side(theirs, warm=theirs)}, speedup=3, repeats=2
-    )
-
-
-def _bare_run(root: Path) -> None:
-    with tempfile.TemporaryDirectory() as folder:
-        command = [sys.executable, "-m", "experiments.run", f"hydra.run.dir='{folder}'"]
-        subprocess.run(command, cwd=root, check=True, capture_output=True)

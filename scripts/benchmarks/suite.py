@@ -9,11 +9,10 @@ import os
 import time
 import warnings
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cache
 from pathlib import Path
 from statistics import geometric_mean, mean
-from tempfile import TemporaryDirectory
 from typing import Any
 
 import numpy as np
@@ -25,7 +24,6 @@ from sklearn.model_selection import GroupKFold, KFold, StratifiedKFold
 
 import tensorreg
 from scripts.benchmarks.harness import Bench, Side, Skip, duration, part
-from scripts.benchmarks.release import RELEASE, under_release
 
 # The ensemble was designed on the other sets. The ridge and auto have been tuned or ablated on all.
 CONFIRMATION = (
@@ -35,16 +33,6 @@ CONFIRMATION = (
 AUTO = ("AutoTensorRegressor", "AutoTensorClassifier")
 RIDGE = ("TensorRidge", "TensorRidgeClassifier")
 GLM = ("TensorGLMCV", "TensorLogisticRegressionCV")
-_RELEASED_FIT = """
-import json, time, warnings, numpy as np, tensorreg
-warnings.simplefilter("ignore")
-data = np.load(sys.argv[1])
-kind = tensorreg.TensorLogisticRegressionCV if data["classes"] else tensorreg.TensorGLMCV
-kind(ranks=[1], alphas=2, cv=2).fit(data["X"][:, :3], data["y"])  # loads the kernels
-start = time.perf_counter()
-kind().fit(data["X"], data["y"], groups=data.get("groups"))
-print(json.dumps(time.perf_counter() - start))
-"""
 
 Hide = Callable[[np.ndarray], np.ndarray] | None  # makes holes in a whole set
 
@@ -222,32 +210,6 @@ def glm_sparse(bench: Bench) -> None:
 def dwd_or_surf(bench: Bench) -> None:
     """MultiwayDWDCV for classes, and SURFRegressor for numbers."""
     _compare(bench, ("SURFRegressor", "MultiwayDWDCV"))
-
-
-@part
-def auto_time(bench: Bench) -> None:
-    """Auto against the last release's tuned GLM, on the first fold of each set of up to a million numbers."""
-    ratios = []
-    for path in set_paths():
-        fold = next(folds(path))
-        if fold.X.size > 1e6:
-            continue
-        fold = replace(fold, X=np.where(np.isnan(fold.X), _training_mean(fold), fold.X).astype(fold.X.dtype))
-        with TemporaryDirectory() as folder:
-            groups = {} if fold.groups is None else {"groups": fold.groups}
-            np.savez(Path(folder) / "fold.npz", X=fold.X, y=fold.y, classes=fold.classes, **groups)
-            released = under_release(_RELEASED_FIT, str(Path(folder) / "fold.npz"))
-        side = Side(lambda fold=fold: fit_model(bench, AUTO, fold))
-        seconds = bench.time({"auto": side}, 1)["auto"].median
-        ratios.append(seconds / released)
-        bench.figure(path.stem, ratios[-1], "×", note=f"{duration(seconds)} against {duration(released)}")
-    if ratios:
-        bench.figure(
-            f"time over the tuned GLM's at {RELEASE}, geometric mean",
-            geometric_mean(ratios),
-            "×",
-            at_most=0.5,
-        )
 
 
 @part

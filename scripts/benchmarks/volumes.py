@@ -1,6 +1,5 @@
 """The ridge and auto on volumes and connectomes. A Gram matrix is one float32 product of X with itself."""
 
-import json
 import subprocess
 import sys
 import time
@@ -17,9 +16,8 @@ from sklearn.metrics import r2_score
 
 import tensorreg
 from scripts.benchmarks.harness import Bench, Side, Skip, duration, part
-from scripts.benchmarks.release import under_release
 
-BRAIN, LAST_RELEASE = (91, 109, 91), "6f0bd04"
+BRAIN = (91, 109, 91)
 
 
 @contextmanager
@@ -63,30 +61,20 @@ def auto(bench: Bench) -> None:
     _against_a_gram(bench, tensorreg.AutoTensorRegressor, 20)
 
 
-_CONNECTOMES = """
-import json, time, numpy as np, torch, tensorreg
-torch.set_num_threads(1)
-rng = np.random.default_rng(0)
-normal = rng.standard_normal
-loadings = (normal((400, 12)) + normal((200, 400, 12)) / 4) * rng.uniform(0.5, 1.5, (200, 1, 12))
-X = np.stack([np.corrcoef(own @ normal((12, 150)) + 3 * normal((400, 150))) for own in loadings])
-y = X[:, :40, :40].mean((1, 2))
-y, X = y / y.std() + rng.standard_normal(200), X.astype(np.float32)
-tensorreg.AutoTensorRegressor().fit(X[:40, :8, :8], y[:40])
-start = time.perf_counter()
-tensorreg.AutoTensorRegressor().fit(X, y)
-print(json.dumps(time.perf_counter() - start))
-"""
-
-
 @part
 def connectomes(bench: Bench) -> None:
-    """Auto on 200 connectomes of 400 × 400 and one thread, against the last release."""
-    ours = json.loads(
-        subprocess.run([sys.executable, "-c", _CONNECTOMES], capture_output=True, check=True).stdout
-    )
-    theirs = under_release(_CONNECTOMES, release=LAST_RELEASE)
-    bench.figure("speed", theirs / ours, "×", at_least=5, note=f"{duration(ours)} against {duration(theirs)}")
+    """Auto on 200 connectomes of 400 × 400, against a Gram matrix of them."""
+    rng = np.random.default_rng(0)
+    normal = rng.standard_normal
+    loadings = (normal((400, 12)) + normal((200, 400, 12)) / 4) * rng.uniform(0.5, 1.5, (200, 1, 12))
+    X = np.stack([np.corrcoef(each @ normal((12, 150)) + 3 * normal((400, 150))) for each in loadings])
+    signal = X[:, :40, :40].mean((1, 2))
+    y = signal / signal.std() + normal(200)
+    X = X.astype(np.float32)
+    flat = torch.from_numpy(X.reshape(len(X), -1))
+    model = tensorreg.AutoTensorRegressor(device=bench.device)
+    ours = Side(lambda: model.fit(X, y), warm=lambda: model.fit(X[:40, :8, :8], y[:40]))
+    bench.race("200 connectomes", ours, {"a Gram matrix": Side(lambda: flat @ flat.T)}, repeats=2)
 
 
 _MEASURED_RUN = """

@@ -47,6 +47,12 @@ def permutations(device: str) -> ArrayLike:
     return tr.permutation_test(model, X, y > 0, groups=np.arange(len(y)) // 3, n_permutations=49).null_scores
 
 
+def permutation_blocks(device: str) -> ArrayLike:
+    X, y = _problem()
+    result = tr.permutation_test(tr.AutoTensorRegressor(device=device), X, y, n_permutations=5, cv=2)
+    return np.r_[result.score, result.null_scores]
+
+
 def entry_test(device: str) -> ArrayLike:
     X, y = _problem()
     result = tr.entry_test(torch.tensor(X, device=device), y, n_permutations=99)
@@ -156,5 +162,5 @@ USES: list[Callable[[str], ArrayLike]] = [
     *(evaluation, permutations, entry_test, bootstrap, stability, activation, standard_errors),
     *(likelihood_ratio, counts, three_classes, grades, several_outcomes, intervals, many_samples),
     *(gaps, new_gaps, small_budget, stored, grid_search, several_arrays, formatted_error),
-    *(claims, along),
+    *(claims, along, permutation_blocks),
 ]

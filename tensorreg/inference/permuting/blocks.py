@@ -5,8 +5,10 @@ from contextlib import AbstractContextManager, nullcontext
 
 import numpy as np
 
+from tensorreg.inference.outer.predictors import FitsMany
 from tensorreg.inference.permuting.exchange import Exchange
 from tensorreg.inference.permuting.held_out import HeldOutScore
+from tensorreg.models.glm.batched.ahead import ListsSearches
 from tensorreg.runtime.memory import batches
 from tensorreg.samples import Samples
 from tensorreg.study.ahead import Block, has_fixed_seed, largest_block, within
@@ -40,8 +42,13 @@ class Blocks:
 
 
 def _can_share(statistic: HeldOutScore) -> bool:
-    """Weights move with the responses, so unequal ones give every permutation another design."""
+    """Whether the model has searches that the responses can share.
+
+    Weights move with the responses, so unequal ones give every permutation another design.
+    """
     estimator = statistic.estimator
+    if not isinstance(estimator, ListsSearches | FitsMany):
+        return False
     outcome = statistic.study.outcome
     has_equal_weights = not (np.ptp(outcome.weights) or getattr(estimator, "class_weight", None))
     return (
