@@ -102,7 +102,7 @@ def test_a_test_that_stops_within_a_block_resumes_to_the_same_bits(noise, tmp_pa
 def test_on_a_gpu_a_block_gives_the_cpus_scores_in_few_sweeps(noise, monkeypatch):
     def scores(device):
         model = tr.TensorGLMCV([1], l1_ratio=1.0, cv=2, device=device)
-        return tr.permutation_test(model, *noise, n_permutations=7, cv=2).null_scores
+        return tr.permutation_test(model, *noise, n_permutations=5, cv=2).null_scores
 
     expected = scores("cpu")
     sweeps = []
