@@ -28,14 +28,18 @@ def module(request):
         return MODULES[request.param]()
 
 
-def test_it_trains_under_distributed_data_parallel_without_covariates(module, tmp_path):
+@pytest.fixture
+def process_group(tmp_path):
+    """It outlives the wrapper, which deadlocks with a worker of gloo if it frees the group itself."""
     dist.init_process_group("gloo", (tmp_path / "store").as_uri(), rank=0, world_size=1)
-    try:
-        wrapped = DistributedDataParallel(module)
-        for _ in range(2):  # the second step finds that the first left a gradient out
-            wrapped(X).sum().backward()
-    finally:
-        dist.destroy_process_group()
+    yield
+    dist.destroy_process_group()
+
+
+def test_it_trains_under_distributed_data_parallel_without_covariates(module, process_group):
+    wrapped = DistributedDataParallel(module)
+    for _ in range(2):  # the second step finds that the first left a gradient out
+        wrapped(X).sum().backward()
     assert_close(module.intercept.grad, torch.full_like(module.intercept, 2 * N))
 
 
