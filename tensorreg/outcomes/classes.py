@@ -264,5 +264,5 @@ class Classes(Outcome):
 
 
 def without_unseen(outputs: np.ndarray) -> np.ndarray:
-    """0 in place of the huge score of a class that a fold lacks, which says nothing of a sample."""
-    return np.where(np.abs(outputs) < 1e-10 * abs(_UNSEEN), outputs, 0)
+    """0 in place of the hugely negative score of a class that a fold lacks."""
+    return np.where(outputs > -1e20, outputs, 0)

@@ -7,7 +7,6 @@ from tensorreg.evaluation.claims.residuals import Residuals, tamed
 from tensorreg.inference.covariates import whiten
 from tensorreg.inference.outer.folds import Plan
 from tensorreg.inference.outer.predict import HeldOut
-from tensorreg.outcomes.classes import without_unseen
 from tensorreg.study.study import Study
 
 _FEWEST_TO_CENTRE = 4  # the units that a fold must hold out to be centred on them
@@ -21,9 +20,9 @@ def own_parts(study: Study, plan: Plan, held_out: HeldOut, adjusted: bool) -> np
     """
     total = np.zeros((study.n, held_out.output.shape[1]))
     for fold, prediction in zip(plan.folds, held_out.folds):
-        part = without_unseen(prediction.output)
+        part = _finite(prediction.output)
         if prediction.fitted is not None:
-            fitted = without_unseen(prediction.fitted)
+            fitted = _finite(prediction.fitted)
             part = part - fitted.mean(0)
             if adjusted and len(fitted) == len(fold.train):
                 design = whiten(study.covariates.seen_from(fold.train), fold.train)
@@ -32,7 +31,12 @@ def own_parts(study: Study, plan: Plan, held_out: HeldOut, adjusted: bool) -> np
             part = part - part.mean(0)
         total[fold.test] += part
     # What is left of a model that does not use X is rounding.
-    return total * (total.std(0) > 1e-5 * without_unseen(held_out.output).std(0))
+    return total * (total.std(0) > 1e-5 * _finite(held_out.output).std(0))
+
+
+def _finite(output: np.ndarray) -> np.ndarray:
+    """A class that a fold lacks has a hugely negative score, which says nothing of the samples."""
+    return np.where(np.abs(output) < 1e20, output, 0)
 
 
 def prediction_z(parts: np.ndarray, residuals: Residuals, shares_scale: bool) -> float:
