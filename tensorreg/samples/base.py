@@ -38,6 +38,11 @@ class Products(ABC):
         return (self.n, *self.sample_shape)
 
     @property
+    def dense_bytes(self) -> int:
+        """What all the samples would take as one tensor, however they are held."""
+        return self.n * self.sample_size * self.dtype.itemsize
+
+    @property
     def sample_size(self) -> int:
         return prod(self.sample_shape)
 
@@ -58,7 +63,7 @@ class Products(ABC):
     def _visit(self, modes: Sequence[int], current: Callable[[], Sequence[Tensor]]) -> Iterator[Tensor]:
         """A sweep in any order. Other modes share the first's contraction, if it is small enough to keep."""
         count, first = current()[0].shape
-        kept_bytes = self.n * self.sample_size * self.dtype.itemsize * count // first
+        kept_bytes = self.dense_bytes * count // first
         keeps, kept = len(modes) > 2 and 4 * count <= first and 0 < kept_bytes <= self._keepable(), None
         for mode in modes:
             if mode == 0 or not keeps:
@@ -224,7 +229,7 @@ class ChunkedSamples(Samples):
 
 def fits(samples: Samples) -> bool:
     """Whether a copy is affordable: within the budget, or within half of the memory that a GPU has free."""
-    size, device = samples.n * samples.sample_size * samples.dtype.itemsize, samples.device
+    size, device = samples.dense_bytes, samples.device
     if device.type != "cuda":
         return size <= budget()
     return size <= free_card_memory(device) // 2

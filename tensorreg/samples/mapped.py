@@ -82,7 +82,7 @@ def settled(samples: Samples, costly: bool) -> Samples:
 
 
 def _settled(samples: ChunkedSamples, costly: bool) -> Samples:
-    size = samples.n * samples.sample_size * samples.dtype.itemsize
+    size = samples.dense_bytes
     if size <= spare_memory() if samples.device.type == "cpu" else fits(samples):
         return ResidentSamples(gathered(samples))
     if not costly:

@@ -30,7 +30,7 @@ _BUDGET_PARTS = 4
 
 def largest_block(arrays: Iterable[Samples]) -> int:
     """How many fits to these arrays may be searched together."""
-    size = sum(samples.n * samples.sample_size * samples.dtype.itemsize for samples in arrays)
+    size = sum(samples.dense_bytes for samples in arrays)
     return max(1, min(_LARGEST_BLOCK, budget() // (_BUDGET_PARTS * size)))
 
 

@@ -68,7 +68,7 @@ def test_each_fold_searches_once_for_a_block_that_fits_the_budget(budget, sizes,
         mock.patch.object(Search, "run", autospec=True, side_effect=Search.run) as ridge,
         mock.patch.object(search, "_add_candidates", side_effect=search._add_candidates) as glm,
         mock.patch("tensorreg.study.reuse.spare_memory", return_value=2**28),
-        mock.patch("tensorreg.models.ridge.estimators._response_batches", lambda _, count: [slice(count)]),
+        mock.patch("tensorreg.models.ridge.estimators._response_batches", lambda *given: [slice(given[-1])]),
     ):
         model = tr.AutoTensorRegressor(["ridge", "sparse"])
         tr.permutation_test(model, *noise, n_permutations=6, cv=2)

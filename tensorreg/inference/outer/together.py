@@ -23,13 +23,12 @@ def in_blocks(refitted: Refitted, study: Study, plan: Plan) -> Predictor:
     if not (study.outcome.is_its_own_scale and has_fixed_seed(estimator)):
         return refitted
     runs = batches(len(plan.folds), 1, largest_block([samples]))
-    return _InBlocks(refitted, estimator, [plan.folds[run] for run in runs])
+    return _InBlocks(refitted, [plan.folds[run] for run in runs])
 
 
 @dataclass(frozen=True)
 class _InBlocks:
     refitted: Refitted
-    estimator: ListsSearches
     blocks: list[list[Fold]]
     _searches: dict[int, Searches] = field(default_factory=dict)  # by the identity of the fold
 
@@ -46,9 +45,10 @@ class _InBlocks:
         """A run that resumes within a block searches all of it again, so that it rounds alike."""
         found: list[Searches] = [{}]
         if len(block) > 1:
+            estimator = self.refitted.estimator
             study = replace(study, only_predicts=True)
             parts = (study.filled_from(fold.train).take(fold.train) for fold in block)
-            folds = list(map(self.refitted.estimator._as_learnt, parts))
+            folds = list(map(estimator._as_learnt, parts))
             subsets = [fold.train[part.order] for fold, part in zip(block, folds)]
-            found = search_folds(self.estimator, study.arrays[SINGLE].on(), folds, subsets)
+            found = search_folds(estimator, study.arrays[SINGLE].on(), folds, subsets)
         self._searches.update(zip(map(id, block), found))

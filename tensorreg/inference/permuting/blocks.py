@@ -28,13 +28,13 @@ class Blocks:
         self._latest: tuple[range, Block] | None = None
         if shared and _can_share(statistic):
             runs = batches(len(numbers) - 1, 1, largest_block(shared))
-            self._runs = [range(run.start + 1, run.stop + 1) for run in runs]
+            self._runs = [range(run.start + 1, run.stop + 1) for run in runs if run.stop - run.start > 1]
 
     def around(self, place: int) -> AbstractContextManager[None]:
         """The context in which to fit the permutation at this place among the numbers."""
         if self._latest is None or place not in self._latest[0]:
-            run = next((run for run in self._runs if place in run), range(0))
-            if len(run) < 2:
+            run = next((run for run in self._runs if place in run), None)
+            if run is None:
                 return nullcontext()
             values = self._design.draw(self._numbers[run.start : run.stop])[0]
             self._latest = run, Block(self._outcome.decode(values), self._outcome.has_labels)

@@ -51,7 +51,7 @@ class Design:
         samples = inputs.samples
         settings = ("design", inputs.weights, inputs.covariates, fit_intercept)
         # It may hold a centred copy of the samples, beside some arrays of one sample's size.
-        size = samples.n * samples.sample_size * samples.dtype.itemsize if is_held(samples) else 0
+        size = samples.dense_bytes if is_held(samples) else 0
         make = partial(cls._learn, inputs, fit_intercept)
         return reused(samples, settings, make, lambda design: size + 8 * design.mean.nbytes)
 

@@ -28,6 +28,7 @@ from tensorreg.outcomes.base import Outcome
 from tensorreg.outcomes.survival import Survival
 from tensorreg.runtime.docstrings import documented
 from tensorreg.runtime.memory import batches
+from tensorreg.samples import Samples
 from tensorreg.selection.results import Row, cv_results
 from tensorreg.study.ahead import with_its_block
 from tensorreg.study.matching import Data
@@ -98,15 +99,17 @@ class BaseRidge(DenseModel):
             return search_components(leave_out, space, targets[0], inputs.groups, seed, self.verbose)
         if responses is not None:
             return Search(leave_out, space, targets).run(self.verbose)
-        fit = searched or self._searched_in_block(training, leave_out, space)
+        fit = searched or self._searched_in_block(training, leave_out, space, targets.shape[1])
         if not space.relevance:
             return fit
         return refit_focused(Search(leave_out, space, targets), fit, inputs.groups, seed)
 
-    def _searched_in_block(self, training: Training, leave_out: LeaveOut, space: Space) -> RidgeFit:
+    def _searched_in_block(
+        self, training: Training, leave_out: LeaveOut, space: Space, outputs: int
+    ) -> RidgeFit:
         def search(responses: np.ndarray) -> list[RidgeFit]:
             fits: list[RidgeFit] = []
-            for rows in _response_batches(training, len(responses)):
+            for rows in _response_batches(training.inputs.samples, outputs, len(responses)):
                 fits += Search(leave_out, space, training.scores(responses[rows])).run(self.verbose).split()
             return fits
 
@@ -191,7 +194,7 @@ class BaseRidge(DenseModel):
         training = model._training(inputs, ordered.outcome)
         outputs = model.module_.n_outputs
         etas = []
-        for rows in _response_batches(training, len(Y)):
+        for rows in _response_batches(samples, outputs, len(Y)):
             responses = Y[rows][:, study.order]
             fit = model._search(training, responses)
             coef, fixed, _ = training.on_scale(fit.coef, fit.held_out, fit.counts, responses)
@@ -200,10 +203,8 @@ class BaseRidge(DenseModel):
         return to_numpy(torch.cat(etas))
 
 
-def _response_batches(training: Training, count: int) -> list[slice]:
+def _response_batches(samples: Samples, outputs: int, count: int) -> list[slice]:
     """Runs of responses that one search has room for."""
-    samples = training.inputs.samples
-    outputs = training.scores().shape[1]
     return batches(count, 8 * outputs * (3 * samples.sample_size + 4 * len(RELATIVE_ALPHAS) * samples.n))
 
 

@@ -152,7 +152,7 @@ def _picked(flat: Tensor, order: Tensor) -> Tensor:
 
 def is_held(samples: Samples) -> bool:
     """Whether the budget has room for all the samples and their transformed copies."""
-    return samples.n * samples.sample_size * samples.dtype.itemsize <= budget(samples.device) // 4
+    return samples.dense_bytes <= budget(samples.device) // 4
 
 
 def gram(features: Tensor) -> Tensor:
